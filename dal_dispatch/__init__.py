@@ -1,0 +1,1 @@
+"""Distributed model predictive economic dispatch for power networks."""

@@ -1,0 +1,1 @@
+"""The grid as frozen data: reading, validation, profiles and one subsystem's slice."""

@@ -1,0 +1,53 @@
+"""The `dal-dispatch` command: picks a subcommand, and turns errors into exit codes."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+from dal_dispatch.errors import InputError, RunError
+
+# Command -> (module, summary). Only the chosen module is imported, so that start-up stays quick
+# and a command works without the other commands' optional dependencies.
+COMMANDS = {
+    "run": ("run", "dispatch a case on ROS 2 nodes, one process each"),
+    "simulate": ("simulate", "dispatch a case in one process, without ROS"),
+    "check": ("check", "list every problem in a case"),
+    "import": ("import_", "make a case from a MATPOWER or pandapower file"),
+    "report": ("report", "write an HTML page about one run or several"),
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command. Returns 0 on success, 2 on bad input and 1 on a failed run."""
+    # The matrices are small: BLAS threads only fight the other nodes for cores.
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    arguments = sys.argv[1:] if arguments is None else arguments
+    try:
+        parsed = _parser(arguments[0] if arguments else "").parse_args(arguments)
+        return int(parsed.main(parsed))
+    except InputError as error:
+        print(error, file=sys.stderr)
+        return 2
+    except (RunError, OSError) as error:
+        print(f"dal-dispatch: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("dal-dispatch: interrupted", file=sys.stderr)
+        return 130
+
+
+def _parser(chosen: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="dal-dispatch", description="Distributed economic dispatch for power networks."
+    )
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, (module_name, summary) in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if name == chosen:
+            module = importlib.import_module(f"dal_dispatch.cli.{module_name}")
+            module.add_arguments(command)
+            command.set_defaults(main=module.main)
+    return parser

@@ -1,0 +1,25 @@
+<?xml version="1.0"?>
+<package format="3">
+  <name>dal_dispatch</name>
+  <version>1.0.0</version>
+  <description>Distributed model predictive economic dispatch for power networks</description>
+  <maintainer email="maintainers@users.noreply.daldispatch.example">dal_dispatch maintainers</maintainer>
+  <license>Apache-2.0</license>
+
+  <!-- rosdep has no key for the QP solvers: docs/edge.md says how to install them. -->
+  <exec_depend>rclpy</exec_depend>
+  <exec_depend>std_msgs</exec_depend>
+  <exec_depend>std_srvs</exec_depend>
+  <exec_depend>sensor_msgs</exec_depend>
+  <exec_depend>diagnostic_msgs</exec_depend>
+  <exec_depend>launch</exec_depend>
+  <exec_depend>launch_ros</exec_depend>
+  <exec_depend>python3-numpy</exec_depend>
+  <exec_depend>python3-scipy</exec_depend>
+  <exec_depend>python3-yaml</exec_depend>
+  <test_depend>python3-pytest</test_depend>
+
+  <export>
+    <build_type>ament_python</build_type>
+  </export>
+</package>
