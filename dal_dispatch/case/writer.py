@@ -1,0 +1,107 @@
+"""Writes a case as files that a person can edit, and that read back exactly."""
+
+import csv
+import dataclasses
+import functools
+import re
+import textwrap
+from collections.abc import Iterator
+from datetime import timedelta, timezone
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from dal_dispatch.case.model import Case
+from dal_dispatch.case.schema import FORMAT, KEYS, SECTIONS
+from dal_dispatch.case.text import printable
+
+PROFILES = "profiles.csv"
+
+
+def write_case(case: Case, folder: Path, *, comment: str = "") -> Path:
+    """Write case.yaml, and profiles.csv if the case has profiles. Returns the path of case.yaml."""
+    folder.mkdir(parents=True, exist_ok=True)
+    if len(case.profiles):
+        with (folder / PROFILES).open("w", encoding="utf-8", newline="") as file:
+            columns = [map(_scalar, values.tolist()) for values in case.profiles.columns.values()]
+            writer = csv.writer(file, lineterminator="\n")
+            writer.writerow(["time", *case.profiles.columns])
+            writer.writerows(zip(_stamps(case), *columns, strict=True))
+    notes = [f"# {printable(line, len(line))}".rstrip() for line in comment.splitlines()]
+    path = folder / "case.yaml"
+    path.write_text("\n".join([*notes, *_lines(case), ""]), encoding="utf-8")
+    return path
+
+
+def _lines(case: Case) -> Iterator[str]:
+    day = 1440 / case.step_minutes
+    length, start = len(case.profiles), case.profiles.start
+    settings = {
+        "format": FORMAT,
+        "name": case.name,
+        "step_minutes": case.step_minutes,
+        "horizon": case.horizon,
+        "steps": None if case.steps == (length or day) else case.steps,
+        "start": start.isoformat() if start and not length else None,
+        "time_zone": getattr(start and start.tzinfo, "key", None),
+        "shed_cost": None if case.shed_cost == Case.shed_cost else case.shed_cost,
+        "base_kv": case.base_kv,
+    }
+    yield from (f"{key}: {_scalar(value)}" for key, value in settings.items() if value is not None)
+    if length and start is None and length != day:
+        hours = length * _step(case) / timedelta(hours=1)
+        yield f"profiles: {{file: {PROFILES}, repeat_hours: {_scalar(hours)}}}"
+    elif length == 1 and start:  # A lone row does not show how long it lasts.
+        yield f"profiles: {PROFILES}"
+    elif length:
+        yield f"profiles: {PROFILES}"
+
+    yield "\nsubsystems:"
+    for name, buses in case.subsystems.items():
+        # Lines break at newlines alone: a quoted id may hold spaces, but never a newline.
+        members = ",\n".join(_scalar(bus).replace(" ", "\0") for bus in buses)
+        wrapped = textwrap.wrap(members, 90, break_long_words=False, break_on_hyphens=False)
+        yield "  {}: [{}]".format(_scalar(name), "\n    ".join(wrapped).replace("\0", " "))
+    for section in SECTIONS:
+        if entries := getattr(case, section):
+            yield f"\n{section}:"
+            yield from (f"  - {{{', '.join(_pairs(entry))}}}" for entry in entries)
+
+
+def _pairs(entry: Any) -> Iterator[str]:
+    # Ratings read better before costs, which the dataclasses inherit first.
+    for field in sorted(dataclasses.fields(entry), key=lambda f: f.name.startswith("cost_")):
+        if (value := getattr(entry, field.name)) != field.default:
+            yield f"{KEYS.get(field.name, field.name)}: {_scalar(value)}"
+
+
+def _scalar(value: str | float) -> str:
+    return _text(value) if isinstance(value, str) else repr(float(value)).removesuffix(".0")
+
+
+@functools.lru_cache(maxsize=1024)
+def _text(text: str) -> str:
+    """Text, quoted unless every YAML reader gives it back as it is."""
+    if re.fullmatch(r"0|[1-9][0-9]*|[^\W\d][\w./-]*", text) and not re.fullmatch(
+        r"null|true|false|yes|no|on|off", text, re.IGNORECASE
+    ):
+        return text
+    return yaml.safe_dump(text, default_style='"', allow_unicode=True, width=10**9).strip()
+
+
+def _step(case: Case) -> timedelta:
+    return timedelta(milliseconds=round(case.step_minutes * 60_000))
+
+
+def _stamps(case: Case) -> Iterator[str]:
+    start, step = case.profiles.start, _step(case)
+    for index in range(len(case.profiles)):
+        if start is None:  # Hours count on past 24.
+            minutes, rest = divmod(index * step, timedelta(minutes=1))
+            seconds = f":{rest.total_seconds():06.3f}".removesuffix(".000")
+            yield f"{minutes // 60:02}:{minutes % 60:02}{seconds * bool(step.total_seconds() % 60)}"
+        elif start.tzinfo is None:
+            yield str(start + index * step)
+        else:  # In UTC, because a clock change does not lengthen a step.
+            yield str((start.astimezone(timezone.utc) + index * step).astimezone(start.tzinfo))
