@@ -1,0 +1,1 @@
+"""Emulated batteries and generators behind a real Modbus TCP server."""
