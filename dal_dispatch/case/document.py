@@ -34,7 +34,11 @@ T = TypeVar("T")
 
 _NUMBER = re.compile(r"[-+]?((\d+(_\d+)*(\.\d*)?|\.\d+)(e[-+]?\d+)?|\.?inf)", re.I | re.ASCII)
 _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
-_SHAPES = {str: "a single value", list: "a list", dict: "a mapping of keys to values"}
+_SHAPES: dict[type, str] = {
+    str: "a single value",
+    list: "a list",
+    dict: "a mapping of keys to values",
+}
 
 
 def load(path: Path, kind: type[T]) -> T:
@@ -56,6 +60,10 @@ class Document:
         except Malformed as error:
             self.report(Node(None, error.line), str(error))
             self.raise_problems()
+
+    @property
+    def has_problems(self) -> bool:
+        return bool(self._problems)
 
     def report(self, node: Node, message: str) -> None:
         """Note a problem at a node's line. Past MAX_PROBLEMS, stop and raise them."""

@@ -3,16 +3,28 @@
 import dataclasses
 import math
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from dal_dispatch.case.document import Document
-from dal_dispatch.case.model import Case, Line, Profiles
-from dal_dispatch.case.schema import FORMAT, KEYS, SECTIONS, CaseFile, label
+from dal_dispatch.case.model import Case, Line
+from dal_dispatch.case.schema import FORMAT, KEYS, PROFILE_FIELDS, SECTIONS, CaseFile, Source, label
+from dal_dispatch.case.series.profiles import ProfileFiles
+from dal_dispatch.case.series.window import Run, Unaligned, parse_start
+from dal_dispatch.case.series.zones import MINUTE, find_zone
 from dal_dispatch.case.shipped import shipped_cases, shipped_path
+from dal_dispatch.case.surplus import find_surplus
 from dal_dispatch.case.text import listing, printable, suggest
 from dal_dispatch.case.tree import Node
-from dal_dispatch.case.validation import MAX_BUSES, find_problems, find_profile_problems
+from dal_dispatch.case.validation import (
+    MAX_BUSES,
+    Problem,
+    entries,
+    find_problems,
+    find_profile_problems,
+    number_fault,
+)
 from dal_dispatch.errors import InputError
 
 
@@ -25,30 +37,12 @@ def load_case(source: str | os.PathLike[str]) -> Case:
     _check_format(document)
     top = document.fields(document.root, CaseFile)
     case = _read_network(document, top)
-    profiles = _read_profiles(top.get("profiles"))
-    case = dataclasses.replace(
-        case,
-        profiles=profiles,
-        steps=top.get("steps", len(profiles) or round(1440 / (top.get("step_minutes") or 1))),
-    )
-    for problem in (*find_problems(case), *find_profile_problems(case, set(profiles.columns))):
-        document.report(document.root.find(*problem.path), problem.message)
-    document.raise_problems()
+    _report(document, find_problems(case))
+    case, file_problems = _add_profiles(document, top, case)
+    if not document.has_problems and not file_problems:
+        _report(document, find_surplus(case))
+    document.raise_problems(*file_problems)
     return case
-
-
-def _read_profiles(path: Path | None) -> Profiles:
-    import csv
-    from datetime import datetime
-
-    import numpy as np
-
-    if path is None:
-        return Profiles()
-    header, *rows = csv.reader(path.read_text(encoding="utf-8").splitlines())
-    columns = {n: np.array([float(row[i]) for row in rows]) for i, n in enumerate(header) if i}
-    start = datetime.fromisoformat(rows[0][0]) if "-" in rows[0][0] else None
-    return Profiles(columns=columns, start=start)
 
 
 def find_case(source: str | os.PathLike[str]) -> Path:
@@ -126,3 +120,56 @@ def _read_entry(document: Document, node: Node, record: type) -> Any:
             elif field.type is float and (field.name in given or not hasattr(record, field.name)):
                 values[field.name] = math.nan
     return record(**values)
+
+
+def _add_profiles(document: Document, top: dict[str, Any], case: Case) -> tuple[Case, list[str]]:
+    """The case with its profiles and its length, and the problems in the profiles' files."""
+    given = top.get("profiles", ())
+    sources = [
+        Source(file=entry) if isinstance(entry, Path) else entry
+        for entry in (given if isinstance(given, tuple) else [given])
+    ]
+    run, run_is_sound = _read_run(document, top)
+    used = {getattr(entry, key, None) for *_, entry in entries(case) for key in PROFILE_FIELDS}
+    files = ProfileFiles(sources, list(filter(None, used)), run)
+    if run_is_sound:
+        try:
+            case = dataclasses.replace(case, profiles=files.join())
+        except Unaligned as error:
+            document.report(document.root.find(error.key), str(error))
+    entry = document.root.find("profiles")
+    if files.all_read and (sources or entry is document.root or not entry.value):
+        _report(document, find_profile_problems(case, files.names))
+    steps = len(case.profiles) or run.day_steps
+    if run.start and not files.dated:  # They reach a horizon beyond the run.
+        steps = run.day_steps
+    return dataclasses.replace(case, steps=top.get("steps", steps)), files.problems
+
+
+def _read_run(document: Document, top: dict[str, Any]) -> tuple[Run, bool]:
+    """What the case says about time, and whether that is sound enough to find gaps."""
+    sound: dict[str, Any] = {
+        key: top[key]
+        for key in ("step_minutes", "horizon", "steps")
+        if key in top and not number_fault(key, top[key])
+    }
+    for key, parse in (("start", parse_start), ("time_zone", find_zone)):
+        try:
+            sound |= {key: parse(top[key])} if key in top else {}
+        except ValueError as error:
+            document.report(document.root.find(key), f"{key}: {error}")
+    start = sound.get("start")
+    run = Run(
+        step=round(sound.get("step_minutes", 60) * MINUTE),
+        horizon=sound.get("horizon", 1),
+        steps=sound.get("steps"),
+        start=start,
+        zone=sound.get("time_zone", start and start.tzinfo),
+    )
+    given = [key for key in ("steps", "start", "time_zone") if key in top]
+    return run, all(key in sound for key in given)
+
+
+def _report(document: Document, problems: Iterable[Problem]) -> None:
+    for path, message in problems:
+        document.report(document.root.find(*path), message)

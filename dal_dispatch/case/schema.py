@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 from dal_dispatch.case.model import Bus, Generator, Grid, Line, Solar, Storage
+from dal_dispatch.case.series.zones import find_zone
 from dal_dispatch.case.text import printable
 from dal_dispatch.case.tree import Node
 
@@ -41,6 +42,14 @@ class Source:
     hold: bool = False
     typical_year: bool | None = None
     repeat_hours: float = 24.0
+
+    def __post_init__(self) -> None:
+        if not abs(self.scale) <= 1e12:
+            raise ValueError(f"scale is {self.scale:g}. Give a realistic, finite value.")
+        if not 1e-6 <= self.repeat_hours <= 100_000:
+            raise ValueError(f"repeat_hours is {self.repeat_hours:g}. Give a length such as 168.")
+        if self.time_zone:
+            find_zone(self.time_zone)
 
 
 @dataclass(frozen=True, kw_only=True)

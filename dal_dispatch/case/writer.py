@@ -14,6 +14,7 @@ import yaml
 
 from dal_dispatch.case.model import Case
 from dal_dispatch.case.schema import FORMAT, KEYS, SECTIONS
+from dal_dispatch.case.series.profiles import ENERGY_UNIT
 from dal_dispatch.case.text import printable
 
 PROFILES = "profiles.csv"
@@ -49,13 +50,13 @@ def _lines(case: Case) -> Iterator[str]:
         "base_kv": case.base_kv,
     }
     yield from (f"{key}: {_scalar(value)}" for key, value in settings.items() if value is not None)
-    if length and start is None and length != day:
-        hours = length * _step(case) / timedelta(hours=1)
-        yield f"profiles: {{file: {PROFILES}, repeat_hours: {_scalar(hours)}}}"
-    elif length == 1 and start:  # A lone row does not show how long it lasts.
-        yield f"profiles: {PROFILES}"
-    elif length:
-        yield f"profiles: {PROFILES}"
+    options = ""
+    if start is None and length != day:
+        options += f", repeat_hours: {_scalar(length * _step(case) / timedelta(hours=1))}"
+    if any(map(ENERGY_UNIT.search, case.profiles.columns)):
+        options += ", quantity: power"
+    if length:
+        yield f"profiles: {{file: {PROFILES}{options}}}" if options else f"profiles: {PROFILES}"
 
     yield "\nsubsystems:"
     for name, buses in case.subsystems.items():

@@ -1,0 +1,1 @@
+"""Time series: from CSV files as people get them to one value a step."""

@@ -1,0 +1,190 @@
+"""Finds the table in a CSV file: its separator, its header, its rows and its time columns."""
+
+import csv
+import io
+import itertools
+import re
+import unicodedata
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from dal_dispatch.case.schema import Source
+from dal_dispatch.case.series.stamps import Stamp, TimeColumns, find_time_columns
+from dal_dispatch.case.text import quote, read_text
+from dal_dispatch.errors import InputError
+
+MAX_MB = 128
+MAX_ROWS = 2_000_000
+MAX_TITLE_ROWS = 200
+MAX_SPARE_COLUMNS = 50  # In a wider file, only the columns that are asked for are read.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Table:
+    """The rows of a file that have a time. `cells` holds the columns that were read."""
+
+    path: Path
+    separator: str
+    header_line: int
+    time_heading: str
+    headings: dict[int, str]
+    lines: list[int]
+    stamps: list[list[Stamp]]
+    cells: dict[int, list[str]]
+
+    def error(self, row: int, message: str) -> InputError:
+        return InputError(f"{self.path}:{self.lines[row]}: {message}")
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class _Layout(NamedTuple):
+    separator: str
+    header: _Row
+    time: TimeColumns
+
+
+def read_table(source: Source, wanted: Collection[str]) -> Table:
+    """Read a file's `wanted` columns, and the others too if they are few."""
+    path = source.file
+    # A wrong code page can garble a heading, which is then not found, but never a number.
+    text = read_text(path, max_mb=MAX_MB, encoding=source.encoding, fallback="cp1252")
+    if text.count("\n") > MAX_ROWS + MAX_TITLE_ROWS:
+        raise InputError(f"{path}: there are more than {MAX_ROWS:,} rows. Use a part of the file.")
+    layout = _find_layout(path, text, wanted)
+    header, time = layout.header.cells, layout.time.indices
+    headings = {index: name for index, name in enumerate(header) if name and index not in time}
+    chosen = {index for name in wanted for index in find_columns(headings, name)}
+    table = Table(
+        path=path,
+        separator=layout.separator,
+        header_line=layout.header.line,
+        time_heading=" ".join(header[index] for index in time),
+        headings=headings,
+        lines=[],
+        stamps=[],
+        cells={i: [] for i in headings if i in chosen or len(headings) <= MAX_SPARE_COLUMNS},
+    )
+    for row, stamps in _data_rows(path, text, layout):
+        table.lines.append(row.line)
+        table.stamps.append(stamps)
+        for index, column in table.cells.items():
+            column.append(row.cells[index] if index < len(row.cells) else "")
+    return table
+
+
+def find_columns(headings: dict[int, str], name: str) -> list[int]:
+    """The columns of a name: as spelled, or else in any case, or else without their unit."""
+    exact = [index for index, heading in headings.items() if heading == name]
+    if exact:
+        return exact
+    plain = {index: _plain(heading) for index, heading in headings.items()}
+    name = _plain(name)
+    return [index for index in plain if plain[index] == name] or [
+        index for index in plain if re.split(r" ?[(\[]", plain[index])[0] == name
+    ]
+
+
+def _plain(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+
+
+def _rows(path: Path, text: str, separator: str) -> Iterator[_Row]:
+    """The rows that are not empty."""
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    line = 1
+    try:
+        for cells in reader:
+            if any(cell.strip() for cell in cells):
+                yield _Row(line, cells)
+            line = reader.line_num + 1
+    except csv.Error:
+        raise InputError(f"{path}:{line}: a cell is too long. Close its quotes.") from None
+
+
+def _find_layout(path: Path, text: str, wanted: Collection[str]) -> _Layout:
+    """The separator and header under which the longest run of rows has times."""
+    top = "\n".join(text[: 2**22].split("\n", MAX_TITLE_ROWS + 20)[: MAX_TITLE_ROWS + 20])
+    best: tuple[int, _Layout] | None = None
+    for separator in ";\t,| ":
+        if separator not in top or (best and separator == " "):
+            continue
+        try:
+            rows = [_tidy(row) for row in _rows(path, top, separator)]
+        except InputError:
+            continue
+        place = 1
+        while place < len(rows):
+            run = 0
+            if layout := _layout_at(rows, place, separator, wanted):
+                run = len(list(itertools.takewhile(layout.time.read, _cells(rows[place:]))))
+                if best is None or run > best[0]:
+                    best = run, layout
+            place += max(run, 1)
+    if best is None:
+        raise InputError(
+            f"{path}:1: there is no header with rows of times and values under it. Begin with a"
+            " header such as time,load, and write times like 06:15 or 2024-06-21 06:15."
+        )
+    return best[1]
+
+
+def _cells(rows: Sequence[_Row]) -> list[list[str]]:
+    return [row.cells for row in rows]
+
+
+def _tidy(row: _Row) -> _Row:
+    return _Row(row.line, [cell.strip() for cell in row.cells])
+
+
+def _layout_at(
+    rows: Sequence[_Row], place: int, separator: str, wanted: Collection[str]
+) -> _Layout | None:
+    """The layout if the data begin at `rows[place]`."""
+    layouts = []
+    # A row of units or a comment may stand between the header and the data.
+    for header in reversed(rows[max(place - 3, 0) : place]):
+        time = find_time_columns(header.cells, rows[place].cells)
+        if time is None or len(header.cells) <= len(time.indices):
+            continue
+        if time.read(header.cells):
+            break
+        layouts.append(_Layout(separator, header, time))
+    for layout in layouts:
+        if any(find_columns(dict(enumerate(layout.header.cells)), name) for name in wanted):
+            return layout
+    return layouts[0] if layouts else None
+
+
+def _data_rows(path: Path, text: str, layout: _Layout) -> Iterator[tuple[_Row, list[Stamp]]]:
+    width, time = len(layout.header.cells), layout.time.indices
+    problems = []
+    for row in _rows(path, text, layout.separator):
+        if row.line <= layout.header.line:
+            continue
+        if stamps := layout.time.read(row.cells):
+            yield row, stamps
+            if any(cell.strip() for cell in row.cells[width:]):
+                problems.append(
+                    f"{path}:{row.line}: the row has more cells than the {width} of the header."
+                    " Name every column, and quote numbers that have a comma."
+                )
+        # Notes and totals are passed over: one that replaces a row of data leaves a gap.
+        elif re.match(r"\s*\d", spelled := " ".join(_at(row, time))) and len(row.cells) > 1:
+            problems.append(
+                f"{path}:{row.line}: {quote(spelled)} is not a time."
+                " Write it like 06:15 or 2024-06-21 06:15, as in the other rows."
+            )
+        if len(problems) >= 10:
+            break
+    if problems:
+        raise InputError(*problems)
+
+
+def _at(row: _Row, indices: Sequence[int]) -> list[str]:
+    return [row.cells[index] for index in indices if index < len(row.cells)]
