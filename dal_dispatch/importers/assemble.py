@@ -1,0 +1,181 @@
+"""Makes a case that runs as it is from a network that a reader found."""
+
+import math
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from dal_dispatch.case.model import Array, Bus, Case, Generator, Grid, Line, Profiles
+from dal_dispatch.case.validation import MAX_BUSES, find_problems
+from dal_dispatch.errors import InputError
+from dal_dispatch.importers.adequacy import check_balance
+from dal_dispatch.importers.costs import units_of
+from dal_dispatch.importers.graph import Graph, components, graph_of
+from dal_dispatch.importers.network import UNLIMITED_KW, Load, Network, round_up, tidy
+from dal_dispatch.importers.subsystems import by_area, by_count
+
+_HORIZON = 4
+_SHED_MARGIN = 10  # Shedding costs at least this many times the dearest kWh.
+_ASSUMED_KV = 100.0
+
+
+def assemble(network: Network, subsystems: int | None) -> Case:
+    """The case in that many subsystems, or by area if None. Adds to the network's notes."""
+    if len(network.nodes) > MAX_BUSES:
+        raise InputError(
+            f"{network.path}: there are more buses than the limit of {MAX_BUSES:,}. Import a part."
+        )
+    _drop_dead_islands(network)
+    graph = graph_of(list(network.nodes), network.branches)
+    _describe_shape(network, graph)
+    parts = by_area(network, graph) if subsystems is None else by_count(network, graph, subsystems)
+
+    _bound_supplies(network)
+    check_balance(network)
+    units = [unit for supply in network.supplies for unit in units_of(supply, network)]
+    base_kv = _base_kv(network)
+    buses, profiles = _buses(network)
+    day = round(1440 / network.step_minutes)
+    case = Case(
+        name=network.path.stem,
+        step_minutes=network.step_minutes,
+        horizon=_HORIZON,
+        steps=max(min(len(profiles), day), 1) if len(profiles) else _HORIZON,
+        base_kv=base_kv,
+        subsystems={name: tuple(buses[node].id for node in part) for name, part in parts.items()},
+        buses=buses,
+        lines=_lines(network, base_kv),
+        grid=tuple(unit for unit in units if isinstance(unit, Grid)),
+        generators=tuple(unit for unit in units if isinstance(unit, Generator)),
+        storage=tuple(network.storage),
+        solar=tuple(network.solar),
+        profiles=profiles,
+    )
+    if not len(profiles):
+        network.notes.add("Loads are constant, and the case runs for one hour")
+    if problems := [f"{network.path}: {problem.message}" for problem in find_problems(case)]:
+        raise InputError(*problems)
+    return replace(case, shed_cost=_shed_cost(case, network))
+
+
+def _drop_dead_islands(network: Network) -> None:
+    """Leave out what no unit can reach, and branches that lead nowhere."""
+    for branch in network.branches:
+        if branch.from_bus == branch.to_bus:
+            network.notes.add("Branches from a bus to itself are left out, at", branch.to_bus)
+    network.branches = [b for b in network.branches if b.from_bus != b.to_bus]
+    ids = list(network.nodes)
+    supplied = {supply.bus for supply in network.supplies if supply.max_kw > 0}
+    supplied |= {unit.bus for unit in (*network.storage, *network.solar)}
+    supplied |= {load.bus for load in network.loads if load.kw < 0} if supplied else set()
+    for island in components(graph_of(ids, network.branches)):
+        if not any(ids[node] in supplied for node in island):
+            for node in island:
+                del network.nodes[ids[node]]
+    if not network.nodes:
+        raise InputError(
+            f"{network.path}: no bus in service has a supply. Add a generator or a grid connection."
+        )
+    if dead := [bus for bus in ids if bus not in network.nodes]:
+        lost_kw = sum(load.kw for load in network.loads if load.bus not in network.nodes)
+        sentence = f"Left out with their {lost_kw:,.6g} kW of load, as buses that no supply reaches"
+        network.notes.add(sentence, *dead)
+    network.branches = [b for b in network.branches if b.from_bus in network.nodes]
+    network.loads = [load for load in network.loads if load.bus in network.nodes]
+    network.supplies = [supply for supply in network.supplies if supply.bus in network.nodes]
+
+
+def _describe_shape(network: Network, graph: Graph) -> None:
+    islands = len(components(graph))
+    if islands > 1:
+        network.notes.add(f"The network has {islands} islands, and each balances on its own")
+    # Parallel lines form no loop here: together they act as one line.
+    if loops := sum(len(set(near)) for near in graph) // 2 - len(graph) + islands:
+        network.notes.add(
+            f"The network is meshed, with {loops} loop{'s' * (loops > 1)}. Flows follow a transport"
+            " model, not Kirchhoff's voltage law: real flows split otherwise, and may overload"
+            " a line that the dispatch keeps within its limit"
+        )
+    if len(network.branches) > len(graph) - islands + loops:
+        network.notes.add("Parallel lines share their flow freely, not by impedance")
+    network.notes.add("Lines are lossless, and a rating in kVA limits active power in kW")
+
+
+def _bound_supplies(network: Network) -> None:
+    """Set each missing limit to one that nothing in the network can reach."""
+    peaks = {name: np.abs(values).max() for name, values in network.profiles.columns.items()}
+    sizes = [
+        *(abs(load.kw) * max(peaks.get(load.profile or "", 1), 1) for load in network.loads),
+        *(unit.peak_kw * max(peaks.get(unit.profile or "", 1), 1) for unit in network.solar),
+        *(max(unit.charge_kw, unit.discharge_kw) for unit in network.storage),
+        *(abs(kw) for supply in network.supplies for kw in (supply.min_kw, supply.max_kw)),
+    ]
+    ample_kw = round_up(2 * sum(kw for kw in sizes if kw < UNLIMITED_KW))
+    for index, supply in enumerate(network.supplies):
+        low = supply.min_kw if supply.min_kw > -UNLIMITED_KW else -ample_kw
+        high = supply.max_kw if supply.max_kw < UNLIMITED_KW else ample_kw
+        if (low, high) != (supply.min_kw, supply.max_kw):
+            network.notes.add(f"A limit that is not given is {ample_kw:,.10g} kW", supply.id)
+            network.supplies[index] = replace(supply, min_kw=low, max_kw=high)
+
+
+def _base_kv(network: Network) -> float:
+    levels = Counter(tidy(node.kv, 6) for node in network.nodes.values() if node.kv)
+    base_kv = max(levels, key=levels.__getitem__, default=_ASSUMED_KV)
+    if not levels:
+        network.notes.add(f"No voltage is given, so impedances are referred to {base_kv:g} kV")
+    elif len(levels) > 1:
+        network.notes.add(f"Impedances at every voltage level are referred to {base_kv:g} kV")
+    return base_kv
+
+
+def _lines(network: Network, base_kv: float) -> tuple[Line, ...]:
+    return tuple(
+        Line(
+            from_bus=branch.from_bus,
+            to_bus=branch.to_bus,
+            max_kw=tidy(branch.max_kw, 8) if branch.max_kw < UNLIMITED_KW else math.inf,
+            r_ohm=None if branch.impedance is None else tidy(branch.impedance.real * base_kv**2, 6),
+            x_ohm=None if branch.impedance is None else tidy(branch.impedance.imag * base_kv**2, 6),
+        )
+        for branch in network.branches
+    )
+
+
+def _buses(network: Network) -> tuple[tuple[Bus, ...], Profiles]:
+    """The buses with their loads summed, and just the profiles that the case uses."""
+    loads: dict[str, list[Load]] = {bus: [] for bus in network.nodes}
+    for load in network.loads:
+        loads[load.bus].append(load)
+    given, buses = network.profiles, []
+    columns: dict[str, Array] = dict(given.columns)
+    for bus, here in loads.items():
+        kw, names = sum(load.kw for load in here), {load.profile for load in here if load.kw}
+        profile = next(iter(names), None)
+        if len(names) > 1:
+            network.notes.add("Loads with different profiles on a bus share one summed profile")
+            kw, profile = kw or sum(abs(load.kw) for load in here), f"bus{bus}"
+            series = [load.kw * given.window(load.profile, 0, len(given)) for load in here]
+            columns[profile] = np.round(np.sum(series, axis=0) / kw, 7)
+        if kw < 0:
+            network.notes.add(
+                "Negative loads feed in power that cannot be curtailed, at buses", bus
+            )
+        kvar = sum(load.kvar for load in here)
+        buses.append(Bus(id=bus, load_kw=tidy(kw), load_kvar=tidy(kvar, 8), profile=profile))
+    used = {bus.profile for bus in buses} | {unit.profile for unit in network.solar}
+    columns = {name: values for name, values in columns.items() if name in used}
+    return tuple(buses), Profiles(columns=columns, start=given.start if columns else None)
+
+
+def _shed_cost(case: Case, network: Network) -> float:
+    offers = [
+        *((unit, unit.max_kw) for unit in case.generators),
+        *((unit, unit.import_kw) for unit in case.grid),
+        *((unit, unit.discharge_kw) for unit in case.storage),
+    ]
+    dearest = max((abs(u.cost_linear) + 2 * u.cost_quadratic * kw for u, kw in offers), default=0)
+    shed_cost = max(case.shed_cost, round_up(_SHED_MARGIN * dearest))
+    network.notes.add(f"Load that is not served costs {shed_cost:,.10g} per kWh")
+    return shed_cost

@@ -1,0 +1,1 @@
+"""Reads the arithmetic in a MATLAB case file, without running any of it as code."""

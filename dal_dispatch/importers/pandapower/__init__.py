@@ -1,0 +1,1 @@
+"""Reads a network that pandapower saved as JSON, SimBench networks included."""

@@ -1,0 +1,224 @@
+"""Loads, units and costs of a pandapower network."""
+
+import math
+from dataclasses import replace
+from datetime import date, timedelta
+from itertools import accumulate
+from pathlib import Path
+
+from dal_dispatch.case.model import Solar, Storage
+from dal_dispatch.importers.network import Load, Network, Piecewise, Polynomial, Supply, tidy
+from dal_dispatch.importers.pandapower import topology
+from dal_dispatch.importers.pandapower.frames import Row, read_tables
+from dal_dispatch.importers.pandapower.simbench import DEFAULT_DAYS, SimBenchProfiles
+
+# Table -> (sign, columns of active power, columns of reactive power), for plain consumers.
+_PHASES = ("p_a_mw", "p_b_mw", "p_c_mw"), ("q_a_mvar", "q_b_mvar", "q_c_mvar")
+_WARD = ("ps_mw", "pz_mw"), ("qs_mvar", "qz_mvar")
+_CONSUMERS = {
+    "load": (1, ("p_mw",), ("q_mvar",)),
+    "asymmetric_load": (1, *_PHASES),
+    "asymmetric_sgen": (-1, *_PHASES),
+    "ward": (1, *_WARD),
+    "xward": (1, *_WARD),
+}
+_COSTS = ("poly_cost", "pwl_cost")
+
+
+def read_pandapower(path: Path, first_day: date | None = None, days: int = DEFAULT_DAYS) -> Network:
+    """The network, with that many days of its profiles if it has any."""
+    return _Reader(path, first_day, days).read()
+
+
+class _Reader:
+    def __init__(self, path: Path, first_day: date | None, days: int) -> None:
+        self.tables = read_tables(path)
+        self.network = Network(path)
+        self.note = self.network.notes.add
+        self.topology = topology.Topology(self.tables, self.network)
+        self.profiles = SimBenchProfiles(self.tables, first_day, days)
+        self.costs = {
+            row.text("et") + row.text("element"): row
+            for table in _COSTS
+            for row in self.tables.rows(table)
+            if row.text("power_type") != "q"
+        }
+
+    def read(self) -> Network:
+        readers = dict.fromkeys(_CONSUMERS, self._consumer) | {
+            "motor": self._motor,
+            "ext_grid": self._ext_grid,
+            "gen": self._gen,
+            "sgen": self._sgen,
+            "storage": self._storage,
+        }
+        for table, read_row in readers.items():
+            for row in self.topology.in_service(table, "bus"):
+                read_row(row)
+        for name in self.tables.names():
+            known = name in (*readers, *topology.TABLES, *_COSTS) or name.endswith("geodata")
+            if not (known or name.startswith(("res_", "_"))) and self.tables.frame(name).data:
+                self.note("Left out, as a case has no place for these tables", name)
+        if len(profiles := self.profiles.used()):
+            self.note(self.profiles.note)
+            self.network.profiles = profiles
+            self.network.step_minutes = self.profiles.step / timedelta(minutes=1)
+        return self.network
+
+    def _profile(self, row: Row) -> str | None:
+        name = self.profiles.of(row)
+        if name is None and row.text("profile"):
+            self.note("Constant, as the file does not hold the profile that they name", row.id)
+        return name
+
+    def _load(self, row: Row, mw: float, mvar: float, profile: str | None = None) -> None:
+        scale = 1000 * row.number("scaling", 1)
+        self.network.loads.append(Load(self.topology.node(row), scale * mw, scale * mvar, profile))
+
+    def _consumer(self, row: Row) -> None:
+        sign, active, reactive = _CONSUMERS[row.table]
+        if row.table != "load":
+            self.note("Taken as balanced loads at nominal voltage", row.id)
+        if row.flag("controllable", False):
+            self.note("Controllable loads are fixed at p_mw, and their costs left out", row.id)
+        mw = sum(row.number(column) for column in active)
+        mvar = sum(row.number(column, 0) for column in reactive)
+        self._load(row, sign * mw, sign * mvar, self._profile(row))
+
+    def _motor(self, row: Row) -> None:
+        loading = row.number("loading_percent", 100) / row.positive("efficiency_percent", 100)
+        mw = row.number("pn_mech_mw") * loading
+        self._load(row, mw, mw * math.tan(math.acos(min(row.positive("cos_phi", 1), 1))))
+
+    def _supply(self, row: Row, low_mw: float, high_mw: float, *, slack: bool = False) -> None:
+        if low_mw > high_mw or math.inf in (low_mw, -high_mw):
+            raise row.error(
+                f"it runs from {low_mw:g} to {high_mw:g} MW. Correct min_p_mw or max_p_mw."
+            )
+        supply = Supply(
+            id=row.id,
+            bus=self.topology.node(row),
+            min_kw=1000 * low_mw,
+            max_kw=1000 * high_mw,
+            cost=self._cost(row),
+            slack=slack,
+        )
+        self.network.supplies.append(supply)
+
+    def _ext_grid(self, row: Row) -> None:
+        limits = row.number("min_p_mw", -math.inf), row.number("max_p_mw", math.inf)
+        self._supply(row, *limits, slack=True)
+
+    def _gen(self, row: Row) -> None:
+        if row.flag("slack", False):
+            self._ext_grid(row)
+        elif row.flag("controllable", True):
+            self._dispatchable(row)
+        else:
+            self.note("Generators that are not controllable run at p_mw", row.id)
+            mw = row.number("p_mw") * row.number("scaling", 1)
+            self._supply(row, mw, mw)
+
+    def _dispatchable(self, row: Row) -> None:
+        mw = row.number("p_mw") * row.number("scaling", 1)
+        if not row.has("max_p_mw"):
+            self.note("Generators without max_p_mw run up to the larger of sn_mva and p_mw", row.id)
+        if row.text("profile"):
+            self.note("Dispatched freely, not by their profile", row.id)
+        high = row.number("max_p_mw", max(row.number("sn_mva", 0), mw))
+        self._supply(row, row.number("min_p_mw", min(mw, high, 0)), high)
+
+    def _sgen(self, row: Row) -> None:
+        if row.flag("controllable", False):
+            self._dispatchable(row)
+            return
+        kw, profile = 1000 * row.number("p_mw") * row.number("scaling", 1), self._profile(row)
+        draws = kw < 0 or (profile and self.profiles.used().columns[profile].min() < 0)
+        if draws:
+            self.note("Static generators that draw power at times are loads", row.id)
+            self._load(row, -row.number("p_mw"), -row.number("q_mvar", 0), profile)
+            return
+        self.note(
+            "Static generators that are not controllable are solar units, whatever drives them:"
+            " free to run and to curtail, and without reactive power"
+        )
+        bus = self.topology.node(row)
+        self.network.solar.append(Solar(id=row.id, bus=bus, peak_kw=tidy(kw), profile=profile))
+
+    def _storage(self, row: Row) -> None:
+        """pandapower counts a battery as a consumer: its power is positive while it charges."""
+        if not 0 < (mwh := row.number("max_e_mwh", 0)) < math.inf:
+            self.note("Storage without a capacity is a fixed load of p_mw", row.id)
+            self._load(row, row.number("p_mw"), row.number("q_mvar", 0))
+            return
+        self.note("Storage is dispatched, not held at p_mw or a profile", row.id)
+        rated = row.number("sn_mva", 0) or abs(row.number("p_mw") * row.number("scaling", 1))
+        charge, discharge = row.number("max_p_mw", rated), -row.number("min_p_mw", -rated)
+        if charge == 0 and row.text("profile"):  # SimBench's limits describe discharging alone.
+            self.note("Storage with a profile and a max_p_mw of 0 charges at its rating")
+            charge = rated
+        soc_min = min(max(row.number("min_e_mwh", 0) / mwh, 0), 1)
+        soc = min(max(row.number("soc_percent", 50) / 100, soc_min), 1)
+        if not row.has("soc_percent") or soc != row.number("soc_percent") / 100:
+            self.note(f"soc_percent is unset or out of range, so SoC starts at {soc:g}", row.id)
+        efficiency = row.positive("efficiency_percent", 100)
+        efficiency /= 100 if efficiency > 1 else 1  # SimBench writes 0.95 under this name.
+        if row.has("efficiency_percent"):
+            self.note("A storage efficiency applies to charging, and again to discharging")
+        kept_a_day = max(1 - row.number("self-discharge_percent_per_day", 0) / 100, 0)
+        battery = Storage(
+            id=row.id,
+            bus=self.topology.node(row),
+            capacity_kwh=tidy(1000 * mwh),
+            charge_kw=tidy(1000 * (max(charge, 0) if charge < math.inf else rated)),
+            discharge_kw=tidy(1000 * (max(discharge, 0) if discharge < math.inf else rated)),
+            soc_initial=tidy(soc),
+            soc_min=tidy(soc_min),
+            retention=tidy(kept_a_day ** (self.profiles.step / timedelta(days=1))),
+            charge_efficiency=tidy(efficiency),
+            discharge_efficiency=tidy(efficiency),
+        )
+        self.network.storage.append(self._with_cost(battery, row))
+
+    def _with_cost(self, battery: Storage, row: Row) -> Storage:
+        match self._cost(row) if row.id in self.costs else None:
+            case None:
+                return battery
+            case Polynomial((_, linear, quadratic)) if quadratic >= 0:
+                return replace(battery, cost_linear=tidy(-linear), cost_quadratic=tidy(quadratic))
+        self.note("Piecewise-linear or concave costs of storage are left out", row.id)
+        return battery
+
+    def _cost(self, element: Row) -> Polynomial | Piecewise | None:
+        if not (row := self.costs.get(element.id)):
+            if not self.costs:
+                return None
+            self.note("Free, as in pandapower, since only other units have a cost", element.id)
+            return Polynomial(())
+        if row.table == "poly_cost":
+            columns = ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2")
+            return Polynomial(tuple(row.number(c, 0) / 1000**n for n, c in enumerate(columns)))
+        return _piecewise(row)
+
+
+def _piecewise(row: Row) -> Piecewise:
+    """From segments of [from MW, to MW, price per MWh]."""
+    points, names = row.values.get("points"), ("from", "to", "price")
+    error = row.error("points is not a chain of rising segments. Give [[from, to, price], ...].")
+    if not (isinstance(points, list) and points):
+        raise error
+    segments: list[list[float]] = []
+    for point in points:
+        if not (isinstance(point, list) and len(point) == len(names)):
+            raise error
+        segment = replace(row, values=dict(zip(names, point, strict=True)))
+        start, end, price = map(segment.number, names)
+        if 1000 * end <= 1000 * start or (segments and start != segments[-1][1]):
+            raise error
+        segments.append([start, end, price])
+    first_mw, _, first_price = segments[0]
+    rises = ((end - start) * price for start, end, price in segments)
+    return Piecewise(
+        (1000 * first_mw, *(1000 * end for _, end, _ in segments)),
+        tuple(accumulate(rises, initial=first_mw * first_price)),
+    )
