@@ -24,6 +24,7 @@ class Connection:
 
     def __init__(self, device: Device) -> None:
         try:
+            from pymodbus import __version__
             from pymodbus.client import ModbusTcpClient
         except ImportError as error:
             raise InputError(
@@ -35,8 +36,10 @@ class Connection:
             if logging.getLogger(name).level == logging.NOTSET:
                 logging.getLogger(name).setLevel(logging.CRITICAL)
         self._timeout_s = device.timeout_s
+        # The bridge does its own retrying, but pymodbus 3.7 counts the first try as a retry.
+        retries = 1 if __version__.startswith("3.7.") else 0
         self._client: Any = ModbusTcpClient(
-            device.host, port=device.port, timeout=device.timeout_s, retries=0
+            device.host, port=device.port, timeout=device.timeout_s, retries=retries
         )
         # pymodbus 3.10 renamed this keyword.
         keywords = inspect.signature(self._client.write_registers).parameters
