@@ -238,5 +238,5 @@ def _fix_key(key: str, node: Node, choices: list[str]) -> str:
     if node.value is None and key.isdigit():  # {max_kw: 1,5} is two entries.
         return "A comma ends a value: write numbers with a decimal point and no separators."
     if ":" in key:
-        return "Put a space after the colon."
+        return "Put a plain space after the colon."
     return suggest(key, choices)

@@ -80,10 +80,9 @@ class _Network:
         hours = self.case.step_hours
         for island in sorted({islands[self.index[unit.bus]] for unit in self.case.storage}):
             units = [u for u in self.case.storage if islands[self.index[u.bus]] == island]
-            room = sum(
-                u.capacity_kwh * (u.soc_max - u.soc_initial) / u.charge_efficiency for u in units
-            )
-            leak = sum(u.capacity_kwh * (1 - u.retention) / u.charge_efficiency for u in units)
+            # Energy is counted as the network gives it, before the losses of charging.
+            sizes = np.array([u.capacity_kwh / u.charge_efficiency for u in units])
+            leak = sizes @ [1 - u.retention for u in units]
             # Batteries with losses can burn a surplus by charging one another.
             burn = sum(
                 u.discharge_kw * hours * (1 / (u.charge_efficiency * u.discharge_efficiency) - 1)
@@ -91,7 +90,9 @@ class _Network:
             )
             buses = np.flatnonzero(islands == island)
             stored = np.cumsum(self._surplus(buses) * hours - leak - burn)
-            if (full := stored > room + _TOLERANCE_KW).any():
+            stored += sizes @ [u.soc_initial for u in units]
+            stored -= np.minimum.accumulate(np.minimum(stored, 0))  # Empty is as low as it gets.
+            if (full := stored > sizes @ [u.soc_max for u in units] + _TOLERANCE_KW).any():
                 return self._problem(buses, f"the batteries are full by step {full.argmax()}")
         return None
 

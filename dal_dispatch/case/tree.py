@@ -51,8 +51,10 @@ def parse(text: str, report: Callable[[Node, str], None]) -> Node:
         cause = str(error.problem)
         if error.context and error.context_mark:
             cause += f", {error.context} from line {error.context_mark.line + 1}"
-        tabbed = "\t" in "".join(text.split("\n")[line - 1 : line])
-        fix = "Indent with spaces, not tabs" if tabbed else "Check indentation, brackets and quotes"
+        nearby = "".join(text.split("\n")[max(line - 2, 0) : line])
+        fix = "Check indentation, brackets and quotes"
+        if "\t" in nearby or "\xa0" in nearby:
+            fix = "Replace tabs and no-break spaces with plain spaces"
         raise Malformed(line, f"this is not valid YAML: {cause}. {fix}.") from None
     except yaml.reader.ReaderError as error:
         # libyaml counts bytes and PyYAML counts characters, so look for the character itself.
@@ -129,7 +131,7 @@ class _Builder:
         if merged := entries.pop("<<", None):
             for other in merged.value if isinstance(merged.value, list) else [merged]:
                 if isinstance(other.value, dict):
-                    entries = other.value | entries
+                    entries.update({k: v for k, v in other.value.items() if k not in entries})
                 else:
                     self._report(other, "<< merges mappings only. Give it the alias of one.")
         return entries

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 
 import numpy as np
@@ -10,7 +11,7 @@ from dal_dispatch.case.model import Array
 from dal_dispatch.case.series.table import Table
 from dal_dispatch.case.text import quote
 
-_TIDY = str.maketrans("\u2212\u2013\u2019\xa0\u202f\u2009", "--'   ", "€$£")
+_TIDY = str.maketrans("\u2212\u2013\u2019", "--'", "€$£")
 _SPELLINGS = {
     decimal: re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
@@ -48,16 +49,29 @@ def find_decimal(table: Table, used: Iterable[int]) -> str:
 
 def parse_numbers(cells: list[str], decimal: str) -> Array:
     """A column's values, with NaN for each cell that holds no finite number."""
-    values = np.array([_parse(cell, decimal) for cell in cells])
+    values = _parse_plain(cells, decimal)
+    if values is None:
+        values = np.array([_parse(cell, decimal) for cell in cells])
     return np.where(np.isfinite(values), values, np.nan)
+
+
+def _parse_plain(cells: list[str], decimal: str) -> Array | None:
+    """The quick way, for a column of bare numbers."""
+    text = "|".join(cells)
+    if not re.fullmatch(r"[-+0-9eE|.]*" if decimal == "point" else r"[-+0-9eE|,]*", text):
+        return None
+    try:
+        return np.array([float(cell.replace(",", ".")) for cell in cells])
+    except ValueError:
+        return None
 
 
 def _parse(cell: str, decimal: str) -> float:
     spelling = _SPELLINGS[decimal]
     if not spelling.fullmatch(cell):
-        text = cell.translate(_TIDY).strip().removeprefix("'")
-        if text.startswith("(") and text.endswith(")"):  # An accountant's minus.
-            text = "-" + text[1:-1].strip()
+        text = unicodedata.normalize("NFKC", cell).translate(_TIDY).strip().removeprefix("'")
+        if negative := re.fullmatch(r"\((.+)\)|(.+)-", text):  # As accountants write it.
+            text = "-" + (negative[1] or negative[2]).strip()
         number = text.removesuffix("%").strip()
         if not spelling.fullmatch(number):
             return math.nan

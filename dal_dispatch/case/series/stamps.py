@@ -96,7 +96,9 @@ def find_time_columns(header: Sequence[str], row: Sequence[str]) -> TimeColumns 
     dated = timed = False
     for index, cell in enumerate(row[: len(header)]):
         roles = {_ROLES.get(word) for word in words[index]}
-        if not (stamps := parse_cell(cell)) or (cell.isdigit() and index and "time" not in roles):
+        if not (stamps := parse_cell(cell)) or (
+            cell.strip().isdigit() and index and "time" not in roles
+        ):
             continue
         has_date, has_clock = stamps[0].date is not None, stamps[0].clock is not None
         # A further column counts if it completes the start or names the end; not if it

@@ -108,57 +108,41 @@ def _rows(path: Path, text: str, separator: str) -> Iterator[_Row]:
 
 
 def _find_layout(path: Path, text: str, wanted: Collection[str]) -> _Layout:
-    """The separator and header under which the longest run of rows has times."""
-    top = "\n".join(text[: 2**22].split("\n", MAX_TITLE_ROWS + 20)[: MAX_TITLE_ROWS + 20])
-    best: tuple[int, _Layout] | None = None
-    for separator in ";\t,| ":
-        if separator not in top or (best and separator == " "):
-            continue
+    """The first header that has a wanted column, or else the one above most rows of data."""
+    top = "\n".join(text[: 2**22].split("\n")[: MAX_TITLE_ROWS + 20])
+    runs: dict[tuple[str, ...], tuple[int, _Layout]] = {}
+    for separator in filter(top.__contains__, ";\t,| "):
         try:
-            rows = [_tidy(row) for row in _rows(path, top, separator)]
+            rows = list(_rows(path, top, separator))
         except InputError:
             continue
-        place = 1
-        while place < len(rows):
-            run = 0
-            if layout := _layout_at(rows, place, separator, wanted):
-                run = len(list(itertools.takewhile(layout.time.read, _cells(rows[place:]))))
-                if best is None or run > best[0]:
-                    best = run, layout
-            place += max(run, 1)
-    if best is None:
-        raise InputError(
-            f"{path}:1: there is no header with rows of times and values under it. Begin with a"
-            " header such as time,load, and write times like 06:15 or 2024-06-21 06:15."
-        )
-    return best[1]
+        for layout, run in _layouts(rows, separator):
+            if any(find_columns(dict(enumerate(layout.header.cells)), name) for name in wanted):
+                return layout
+            runs.setdefault(tuple(layout.header.cells), (run, layout))
+    if runs:
+        return max(runs.values(), key=lambda found: found[0])[1]
+    raise InputError(
+        f"{path}:1: there is no header with rows of times and values under it. Begin with a"
+        " header such as time,load, and write times like 06:15 or 2024-06-21 06:15."
+    )
 
 
-def _cells(rows: Sequence[_Row]) -> list[list[str]]:
-    return [row.cells for row in rows]
-
-
-def _tidy(row: _Row) -> _Row:
-    return _Row(row.line, [cell.strip() for cell in row.cells])
-
-
-def _layout_at(
-    rows: Sequence[_Row], place: int, separator: str, wanted: Collection[str]
-) -> _Layout | None:
-    """The layout if the data begin at `rows[place]`."""
-    layouts = []
-    # A row of units or a comment may stand between the header and the data.
-    for header in reversed(rows[max(place - 3, 0) : place]):
-        time = find_time_columns(header.cells, rows[place].cells)
-        if time is None or len(header.cells) <= len(time.indices):
-            continue
-        if time.read(header.cells):
-            break
-        layouts.append(_Layout(separator, header, time))
-    for layout in layouts:
-        if any(find_columns(dict(enumerate(layout.header.cells)), name) for name in wanted):
-            return layout
-    return layouts[0] if layouts else None
+def _layouts(rows: Sequence[_Row], separator: str) -> Iterator[tuple[_Layout, int]]:
+    """Each row that could be a header, and how many rows with times follow."""
+    place = 1
+    while place < len(rows):
+        run = 0
+        # A row of units or a comment may stand between the header and the data.
+        for line, cells in reversed(rows[max(place - 3, 0) : place]):
+            header = [cell.strip() for cell in cells]
+            time = find_time_columns(header, rows[place].cells)
+            if not time or min(len(header), len(rows[place].cells)) <= len(time.indices):
+                continue
+            if not header[time.indices[0]][:1].isdigit() and not time.read(header):
+                run = len(list(itertools.takewhile(time.read, (r.cells for r in rows[place:]))))
+                yield _Layout(separator, _Row(line, header), time), run
+        place += max(run, 1)
 
 
 def _data_rows(path: Path, text: str, layout: _Layout) -> Iterator[tuple[_Row, list[Stamp]]]:
@@ -167,7 +151,9 @@ def _data_rows(path: Path, text: str, layout: _Layout) -> Iterator[tuple[_Row, l
     for row in _rows(path, text, layout.separator):
         if row.line <= layout.header.line:
             continue
-        if stamps := layout.time.read(row.cells):
+        if re.search(r"\n\d", row.cells[-1]):  # It has swallowed the rows below.
+            problems.append(f"{path}:{row.line}: a quotation mark is never closed. Close it.")
+        elif stamps := layout.time.read(row.cells):
             yield row, stamps
             if any(cell.strip() for cell in row.cells[width:]):
                 problems.append(
