@@ -39,7 +39,7 @@ def check_balance(network: Network) -> None:
     balances = [_balance(network, step) for step in _hardest_steps(network)]
     if spilled := next((balance.spilled_kw for balance in balances if balance.spilled_kw), None):
         raise InputError(
-            f"{network.path}: {sum(spilled.values()):,.6g} kW of must-run power has nowhere to go,"
+            f"{network.path}: {sum(spilled.values()):,.8g} kW of must-run power has nowhere to go,"
             f" at or near bus {listing(spilled)}. Lower the generators' minimum output or the"
             " negative load, raise line ratings, or add a grid connection."
         )
@@ -54,14 +54,14 @@ def check_balance(network: Network) -> None:
             )
     worst = max(balances, key=lambda balance: balance.short_kw)
     if worst.short_kw:
-        fixes = [f"the limit of {name} by {kw:,.6g} kW" for name, kw in worst.above_kw.items()]
+        fixes = [f"the limit of {name} by {kw:,.8g} kW" for name, kw in worst.above_kw.items()]
         if worst.shed_kw:
             fixes.append(f"the limits of lines or generators near bus {listing(worst.shed_kw)}")
         when = f" in step {worst.step}" if len(network.profiles) else ""
         unless = ", unless storage covers it" if network.storage else ""
-        network.notes.add(
-            f"LOAD IS SHED: the file's limits leave {worst.short_kw:,.6g} kW unserved{when}{unless}."
-            f" To serve it, raise {', and '.join(fixes)}"
+        network.notes.warn(
+            f"LOAD IS SHED: the file's limits leave {worst.short_kw:,.8g} kW unserved"
+            f"{when}{unless}. To serve it, raise {', and '.join(fixes)}"
         )
 
 

@@ -79,7 +79,7 @@ def _drop_dead_islands(network: Network) -> None:
         )
     if dead := [bus for bus in ids if bus not in network.nodes]:
         lost_kw = sum(load.kw for load in network.loads if load.bus not in network.nodes)
-        sentence = f"Left out with their {lost_kw:,.6g} kW of load, as buses that no supply reaches"
+        sentence = f"Left out with their {lost_kw:,.8g} kW of load, as buses that no supply reaches"
         network.notes.add(sentence, *dead)
     network.branches = [b for b in network.branches if b.from_bus in network.nodes]
     network.loads = [load for load in network.loads if load.bus in network.nodes]

@@ -32,7 +32,7 @@ def units_of(supply: Supply, network: Network) -> list[Grid | Generator]:
         curve = Curve(cost.coefficients or (0.0,)).trim()
         if curve.coef[0]:
             notes.add("Costs that do not depend on power are left out")
-        _, linear, quadratic, *higher = (*curve.coef.tolist(), 0.0, 0.0)
+        _, linear, quadratic, *higher = map(float, (*curve.coef, 0, 0))
         if quadratic >= 0 and not any(higher):
             linear += 2 * quadratic * offset
             return [_unit(supply, low - offset, high - offset, linear, quadratic)]

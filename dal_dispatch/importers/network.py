@@ -16,15 +16,20 @@ class Notes:
 
     def __init__(self) -> None:
         self._subjects: dict[str, dict[str, None]] = defaultdict(dict)
+        self._warnings: list[str] = []
 
     def add(self, sentence: str, *subjects: str) -> None:
         self._subjects[sentence].update(dict.fromkeys(subjects))
+
+    def warn(self, sentence: str) -> None:
+        """A sentence that comes last, where it is seen."""
+        self._warnings.append(f"{sentence}.")
 
     def sentences(self) -> list[str]:
         return [
             f"{sentence}: {listing(subjects)}." if subjects else f"{sentence}."
             for sentence, subjects in self._subjects.items()
-        ]
+        ] + self._warnings
 
 
 @dataclass(frozen=True)

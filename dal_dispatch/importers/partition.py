@@ -1,11 +1,13 @@
 """Splits a network into connected subsystems of like size, few boundary lines and small diameter.
 
-A spanning tree is cut so that its largest piece is as small as can be. Then pairs of neighbouring
-pieces are joined and cut again for as long as that lowers the score. Nothing is random.
+Starts come from cutting a spanning tree, which suits feeders, and from merging buses, which suits
+meshes. Pairs of neighbouring parts are then joined and cut again for as long as that lowers the
+score, and the best result wins. Nothing is random.
 """
 
 import heapq
 import math
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -22,7 +24,7 @@ _HOP_WEIGHT = 0.15
 # Effort. Small networks get several starts; with few subsystems, each move checks the diameter.
 _MOST_STARTS, _NODES_OVER_ALL_STARTS = 8, 2000
 _ROOTS_PER_CUT = 4
-_MOST_SWEEPS = 12
+_MOST_SWEEPS, _MOST_TURNS_IN_A_SWEEP = 12, 12
 _MOST_PARTS_FOR_DIAMETER, _CUTS_TRIED_FOR_DIAMETER = 32, 4
 
 
@@ -32,7 +34,7 @@ def partition(graph: Graph, count: int) -> list[list[int]]:
     if len(islands) >= count:
         return _pack(islands, count)
     starts = min(max(_NODES_OVER_ALL_STARTS // len(graph), 1), _MOST_STARTS)
-    attempts = []
+    attempts = [_Partition(graph, count, _merge(graph, count))]
     for start in range(starts):
         roots = [
             island[len(island) * (start - 1) // starts] if start else _centre(graph, island[0])
@@ -58,6 +60,26 @@ def _pack(islands: list[list[int]], count: int) -> list[list[int]]:
     for island in sorted(islands, key=len, reverse=True):
         min(parts, key=len).extend(island)
     return sorted(sorted(part) for part in parts)
+
+
+def _merge(graph: Graph, count: int) -> list[set[int]]:
+    """Let the smallest piece join the neighbour with most lines to it for its size, repeatedly."""
+    pieces = {node: {node} for node in range(len(graph))}
+    lines = [Counter(neighbours) for neighbours in graph]
+    queue = [(1, node) for node in pieces]
+    while len(pieces) > count:
+        size, small = heapq.heappop(queue)
+        if size != len(pieces.get(small, ())) or not lines[small]:
+            continue  # It has grown or gone since it was queued, or it is a whole island.
+        _, host = max((n / len(pieces[other]), other) for other, n in lines[small].items())
+        pieces[host] |= pieces.pop(small)
+        for other, n in lines[small].items():
+            del lines[other][small]
+            if other != host:
+                lines[host][other] += n
+                lines[other][host] += n
+        heapq.heappush(queue, (len(pieces[host]), host))
+    return list(pieces.values())
 
 
 def _centre(graph: Graph, node: int) -> int:
@@ -149,8 +171,13 @@ class _Partition:
     def _improve(self) -> None:
         changed = set(range(len(self.parts)))
         for _ in range(_MOST_SWEEPS):
-            pairs = sorted({pair for pair in self._boundary() if changed.intersection(pair)})
-            changed = {index for pair in pairs if self._cut_again(*pair) for index in pair}
+            pairs = {pair for pair in self._boundary() if changed.intersection(pair)}
+            gaps = [(abs(len(self.parts[a]) - len(self.parts[b])), a, b) for a, b in pairs]
+            changed, turns = set(), [0] * len(self.parts)
+            for _, a, b in sorted(gaps, reverse=True):
+                if max(turns[a], turns[b]) < _MOST_TURNS_IN_A_SWEEP:  # A hub borders on all.
+                    turns[a], turns[b] = turns[a] + 1, turns[b] + 1
+                    changed.update((a, b) if self._cut_again(a, b) else ())
 
     def _cut_again(self, a: int, b: int) -> bool:
         """Move the boundary between two parts, if there is a better place for it."""

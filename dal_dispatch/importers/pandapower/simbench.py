@@ -8,11 +8,12 @@ import numpy as np
 from dal_dispatch.case.model import Array, Profiles
 from dal_dispatch.case.text import quote
 from dal_dispatch.errors import InputError
-from dal_dispatch.importers.pandapower.frames import Row, Tables
+from dal_dispatch.importers.pandapower.frames import Frame, Row, Tables
 
 DEFAULT_DAYS = 7
 
 _TABLES = ("load", "renewables", "powerplants")
+_NOISE = 1e-4  # Wind profiles dip this little below zero, which a solar unit cannot follow.
 _ZONE = "Europe/Berlin"  # SimBench's time stamps follow German clock changes.
 
 
@@ -33,21 +34,26 @@ class SimBenchProfiles:
 
     def of(self, row: Row) -> str | None:
         """The name of the element's profile, if the file holds it."""
-        name = row.text("profile")
-        if not name or name in self._used:
-            return name or None
+        if not (name := row.text("profile")):
+            return None
+        # A load and a generator may name the same profile, and mean different columns.
+        name += "_pload" if row.table == "load" else ""
         for frame in self._frames:
-            for column in {f"{name}_pload", name}.intersection(frame.columns):
-                place = frame.columns.index(column)
-                values = [line[place] for line in frame.data[self._rows]]
-                for index, value in zip(frame.index[self._rows], values, strict=True):
-                    Row(self.path, "profiles row", index, {column: value}).number(column)
-                self._used[name] = np.array(values, dtype=float)
-                return name
-        return None
+            if name not in self._used and name in frame.columns:
+                self._used[name] = self._series(frame, name)
+        return name if name in self._used else None
 
     def used(self) -> Profiles:
         return Profiles(columns=self._used, start=self.start)
+
+    def _series(self, frame: Frame, column: str) -> Array:
+        place = frame.columns.index(column)
+        rows = (
+            Row(self.path, "profiles row", index, {column: line[place]})
+            for index, line in zip(frame.index[self._rows], frame.data[self._rows], strict=True)
+        )
+        series = np.array([row.number(column) for row in rows])
+        return np.where((series < 0) & (series > -_NOISE), 0.0, series)
 
     def _moments(self) -> list[datetime]:
         stamps, *others = (
