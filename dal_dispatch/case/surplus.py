@@ -114,7 +114,8 @@ class _Network:
         graph = self._graph(arcs, limits)
         graph.data = np.minimum(graph.data / total, 1.5) * 2**28
         graph = graph.astype(np.int32)
-        spare = graph - maximum_flow(graph, source, sink).flow
+        result = maximum_flow(graph, source, sink)
+        spare = graph - (result.flow if hasattr(result, "flow") else result.residual)  # SciPy 1.8
         reached = breadth_first_order(spare > 0, source, return_predecessors=False)
         return np.isin(np.arange(len(surplus)), reached)
 

@@ -12,7 +12,7 @@ import numpy as np
 from dal_dispatch.case.model import Array, Profiles
 from dal_dispatch.case.schema import Source
 from dal_dispatch.case.series.numbers import find_decimal, parse_numbers
-from dal_dispatch.case.series.table import Table, find_columns, read_table
+from dal_dispatch.case.series.table import Table, read_table
 from dal_dispatch.case.series.timeline import Timeline, read_timeline
 from dal_dispatch.case.series.window import Run, choose_window
 from dal_dispatch.case.series.zones import HOUR
@@ -123,7 +123,7 @@ class ProfileFiles:
         names = {source.name or heading: heading} if heading else {n: n for n in self._used}
         picks = []
         for name, wanted in names.items():
-            columns = find_columns(table.headings, wanted)
+            columns = table.headings.find(wanted)
             if not columns and not source.column and source.name and len(table.headings) == 1:
                 columns = list(table.headings)
             if columns or heading:

@@ -5,7 +5,8 @@ import io
 import itertools
 import re
 import unicodedata
-from collections.abc import Collection, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -21,6 +22,22 @@ MAX_TITLE_ROWS = 200
 MAX_SPARE_COLUMNS = 50  # In a wider file, only the columns that are asked for are read.
 
 
+class Headings(dict[int, str]):
+    """Headings by the index of their column."""
+
+    def __init__(self, headings: Iterable[tuple[int, str]]) -> None:
+        super().__init__(headings)
+        self._exact, self._plain, self._bare = (defaultdict[str, list[int]](list) for _ in range(3))
+        for index, heading in self.items():
+            self._exact[heading].append(index)
+            self._plain[_plain(heading)].append(index)
+            self._bare[re.split(r" ?[(\[]", _plain(heading))[0]].append(index)
+
+    def find(self, name: str) -> list[int]:
+        """The columns of a name: as spelled, or else in any case, or else without their unit."""
+        return self._exact[name] or self._plain[_plain(name)] or self._bare[_plain(name)]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Table:
     """The rows of a file that have a time. `cells` holds the columns that were read."""
@@ -29,7 +46,7 @@ class Table:
     separator: str
     header_line: int
     time_heading: str
-    headings: dict[int, str]
+    headings: Headings
     lines: list[int]
     stamps: list[list[Stamp]]
     cells: dict[int, list[str]]
@@ -58,8 +75,8 @@ def read_table(source: Source, wanted: Collection[str]) -> Table:
         raise InputError(f"{path}: there are more than {MAX_ROWS:,} rows. Use a part of the file.")
     layout = _find_layout(path, text, wanted)
     header, time = layout.header.cells, layout.time.indices
-    headings = {index: name for index, name in enumerate(header) if name and index not in time}
-    chosen = {index for name in wanted for index in find_columns(headings, name)}
+    headings = Headings((i, name) for i, name in enumerate(header) if name and i not in time)
+    chosen = {index for name in wanted for index in headings.find(name)}
     table = Table(
         path=path,
         separator=layout.separator,
@@ -76,18 +93,6 @@ def read_table(source: Source, wanted: Collection[str]) -> Table:
         for index, column in table.cells.items():
             column.append(row.cells[index] if index < len(row.cells) else "")
     return table
-
-
-def find_columns(headings: dict[int, str], name: str) -> list[int]:
-    """The columns of a name: as spelled, or else in any case, or else without their unit."""
-    exact = [index for index, heading in headings.items() if heading == name]
-    if exact:
-        return exact
-    plain = {index: _plain(heading) for index, heading in headings.items()}
-    name = _plain(name)
-    return [index for index in plain if plain[index] == name] or [
-        index for index in plain if re.split(r" ?[(\[]", plain[index])[0] == name
-    ]
 
 
 def _plain(name: str) -> str:
@@ -117,7 +122,7 @@ def _find_layout(path: Path, text: str, wanted: Collection[str]) -> _Layout:
         except InputError:
             continue
         for layout, run in _layouts(rows, separator):
-            if any(find_columns(dict(enumerate(layout.header.cells)), name) for name in wanted):
+            if any(map(Headings(enumerate(layout.header.cells)).find, wanted)):
                 return layout
             runs.setdefault(tuple(layout.header.cells), (run, layout))
     if runs:

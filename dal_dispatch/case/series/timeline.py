@@ -15,6 +15,7 @@ from dal_dispatch.case.series.zones import HOUR, MINUTE, Times
 from dal_dispatch.case.text import quote
 
 GAP = -1
+_EVEN_RUN = 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,10 +149,10 @@ def read_timeline(table: Table, source: Source, zone: tzinfo | None, step: int) 
 
 
 def _usual_lengths(spacing: Times, usual: int) -> Times:
-    """How long each row should last. A day of rows at another spacing sets its own."""
+    """How long each row should last. A long, even run of rows sets its own resolution."""
     lengths = np.full(len(spacing) + 1, usual)
     changes = np.flatnonzero(np.diff(spacing, prepend=0, append=0))
     for first, end in itertools.pairwise(changes):
-        if end - first >= 20:
+        if end - first >= _EVEN_RUN:
             lengths[first : end + 1] = spacing[first]
     return lengths
