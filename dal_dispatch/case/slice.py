@@ -1,0 +1,108 @@
+"""What one subsystem's controller may know of a case."""
+
+import hashlib
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dal_dispatch.case.graph import Graph
+from dal_dispatch.case.model import Case, Profiles
+from dal_dispatch.case.scale import Scale, scale_of
+
+_UNIT_LISTS = ("grid", "generators", "storage", "solar")
+_PROFILE_FIELDS = ("profile", "price_profile", "export_price_profile")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Port:
+    """One end of a line. Its flow is the paper's v: positive into `bus`."""
+
+    line: int
+    bus: str
+    is_from_end: bool
+    max_kw: float
+    neighbour: str
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Slice:
+    """A subsystem's own buses, units, lines and profiles, and its ends of the boundary lines."""
+
+    name: str
+    case: Case
+    line_numbers: tuple[int, ...]  # where each of `case.lines` stands in the whole case
+    ports: tuple[Port, ...]
+    graph: Graph
+    scale: Scale
+    fingerprint: str  # of the whole case, so that nodes of different cases do not mix
+
+
+def slices_of(case: Case) -> dict[str, Slice]:
+    """Cut a case into its subsystems."""
+    owner = {bus: name for name, buses in case.subsystems.items() for bus in buses}
+    own: dict[str, dict[str, list[Any]]] = {name: defaultdict(list) for name in case.subsystems}
+    for bus in case.buses:
+        own[owner[bus.id]]["buses"].append(bus)
+    for key in _UNIT_LISTS:
+        for unit in getattr(case, key):
+            own[owner[unit.bus]][key].append(unit)
+    for number, line in enumerate(case.lines):
+        ends = (line.from_bus, line.to_bus)
+        if owner[line.from_bus] == owner[line.to_bus]:
+            own[owner[line.from_bus]]["lines"].append(number)
+            continue
+        for near, far in (ends, ends[::-1]):
+            port = Port(
+                line=number,
+                bus=near,
+                is_from_end=near == line.from_bus,
+                max_kw=line.max_kw,
+                neighbour=owner[far],
+            )
+            own[owner[near]]["ports"].append(port)
+
+    graph = Graph(own, ((name, port.neighbour) for name in own for port in own[name]["ports"]))
+    scale, fingerprint = scale_of(case), _fingerprint(case)
+    return {
+        name: Slice(
+            name=name,
+            case=_own_case(case, name, parts),
+            line_numbers=tuple(parts["lines"]),
+            ports=tuple(parts["ports"]),
+            graph=graph,
+            scale=scale,
+            fingerprint=fingerprint,
+        )
+        for name, parts in own.items()
+    }
+
+
+def as_one_subsystem(case: Case) -> Case:
+    """The same network under one controller: the central reference."""
+    return replace(case, subsystems={"central": tuple(bus.id for bus in case.buses)})
+
+
+def _own_case(case: Case, name: str, parts: dict[str, list[Any]]) -> Case:
+    items: dict[str, Any] = {key: tuple(parts[key]) for key in ("buses", *_UNIT_LISTS)}
+    used = {
+        getattr(item, field, None)
+        for group in items.values()
+        for item in group
+        for field in _PROFILE_FIELDS
+    }
+    columns = {key: case.profiles.columns[key] for key in sorted(filter(None, used))}
+    return replace(
+        case,
+        subsystems={name: case.subsystems[name]},
+        lines=tuple(case.lines[number] for number in parts["lines"]),
+        profiles=Profiles(columns=columns, start=case.profiles.start),
+        **items,
+    )
+
+
+def _fingerprint(case: Case) -> str:
+    shape = (case.step_minutes, case.horizon, case.shed_cost, sorted(case.subsystems.items()))
+    digest = hashlib.sha256(repr((shape, case.buses, case.lines, case.units)).encode())
+    for name in sorted(case.profiles.columns):
+        digest.update(name.encode() + case.profiles.columns[name].tobytes())
+    return digest.hexdigest()[:16]
