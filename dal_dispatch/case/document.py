@@ -133,7 +133,7 @@ class Document:
 
     def _build(self, node: Node, kind: Any, name: str) -> Any:
         if isinstance(node.value, str):
-            value = _scalar(node.value.strip(), kind)
+            value = read_scalar(node.value.strip(), kind)
             return self.path.parent / value if kind is Path else value
         if isinstance(node.value, list):
             items = (
@@ -194,7 +194,7 @@ def _options(kind: Any) -> dict[type, list[Any]]:
     return options
 
 
-def _scalar(text: str, kind: Any) -> Any:
+def read_scalar(text: str, kind: Any) -> Any:
     """Text as a value of a type. A ValueError says what the text is not, and the fix."""
     if kind is float:
         return _number(text)

@@ -34,7 +34,9 @@ def loads_kw(case: Case, state: State, count: int) -> Array:
     """Load by bus and step: measured now, forecast later."""
     shapes = {name: profile(case, state, name, count) for name in {b.profile for b in case.buses}}
     loads = np.array([bus.load_kw * shapes[bus.profile] for bus in case.buses])
-    loads[:, 0] = [state.load_kw.get(b.id, kw) for b, kw in zip(case.buses, loads[:, 0], strict=True)]
+    loads[:, 0] = [
+        state.load_kw.get(b.id, kw) for b, kw in zip(case.buses, loads[:, 0], strict=True)
+    ]
     return loads
 
 
@@ -73,7 +75,9 @@ def power_range(unit: Unit, case: Case, state: State) -> tuple[float, float]:
         full_kw = unit.capacity_kwh / case.step_hours
         return (
             -clamp((unit.soc_max - idle) * full_kw / unit.charge_efficiency, 0, unit.charge_kw),
-            clamp((idle - unit.soc_min) * full_kw * unit.discharge_efficiency, 0, unit.discharge_kw),
+            clamp(
+                (idle - unit.soc_min) * full_kw * unit.discharge_efficiency, 0, unit.discharge_kw
+            ),
         )
     if isinstance(unit, Grid):
         return -unit.export_kw, unit.import_kw
@@ -88,7 +92,9 @@ def safe_power_kw(unit: Unit, case: Case, state: State) -> float:
 
 def next_soc(unit: Storage, soc: float, power_kw: float, hours: float) -> float:
     """Eq. 4 with losses. One net power, so a battery never charges and discharges at once."""
-    drawn_kw = power_kw * (1 / unit.discharge_efficiency if power_kw > 0 else unit.charge_efficiency)
+    drawn_kw = power_kw * (
+        1 / unit.discharge_efficiency if power_kw > 0 else unit.charge_efficiency
+    )
     return unit.retention * soc - drawn_kw * hours / unit.capacity_kwh
 
 

@@ -8,9 +8,9 @@ from typing import Any
 from dal_dispatch.case.graph import Graph
 from dal_dispatch.case.model import Case, Profiles
 from dal_dispatch.case.scale import Scale, scale_of
+from dal_dispatch.case.schema import PROFILE_FIELDS
 
 _UNIT_LISTS = ("grid", "generators", "storage", "solar")
-_PROFILE_FIELDS = ("profile", "price_profile", "export_price_profile")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,6 +19,7 @@ class Port:
 
     line: int
     bus: str
+    far_bus: str
     is_from_end: bool
     max_kw: float
     neighbour: str
@@ -55,6 +56,7 @@ def slices_of(case: Case) -> dict[str, Slice]:
             port = Port(
                 line=number,
                 bus=near,
+                far_bus=far,
                 is_from_end=near == line.from_bus,
                 max_kw=line.max_kw,
                 neighbour=owner[far],
@@ -88,7 +90,7 @@ def _own_case(case: Case, name: str, parts: dict[str, list[Any]]) -> Case:
         getattr(item, field, None)
         for group in items.values()
         for item in group
-        for field in _PROFILE_FIELDS
+        for field in PROFILE_FIELDS
     }
     columns = {key: case.profiles.columns[key] for key in sorted(filter(None, used))}
     return replace(

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ COMMANDS = {
     "simulate": ("simulate", "dispatch a case in one process, without ROS"),
     "check": ("check", "list every problem in a case"),
     "import": ("import_", "make a case from a MATPOWER or pandapower file"),
+    "emulate": ("emulate", "serve a device map's batteries and generators over Modbus TCP"),
     "report": ("report", "write an HTML page about one run or several"),
 }
 
@@ -24,6 +26,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # The matrices are small: BLAS threads only fight the other nodes for cores.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     arguments = sys.argv[1:] if arguments is None else arguments
     try:
         parsed = _parser(arguments[0] if arguments else "").parse_args(arguments)

@@ -1,0 +1,1 @@
+"""The update rules, on arrays: dal, acdal and admm."""

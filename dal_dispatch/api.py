@@ -1,0 +1,74 @@
+"""The Python interface: load a case, simulate it, and get arrays. See docs/python.md."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dal_dispatch.case.model import Array, Case
+from dal_dispatch.case.reader import load_case
+from dal_dispatch.configure import fit, read_settings
+from dal_dispatch.errors import InputError
+from dal_dispatch.results.folder import claim_folder
+from dal_dispatch.results.tables import COLUMNS, Row
+from dal_dispatch.settings import Settings
+from dal_dispatch.simulation.run import run_simulation
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Result:
+    """A simulated run. Every array has one row a step, and NaN where nothing is known."""
+
+    summary: Mapping[str, Any]  # as summary.json
+    steps: Mapping[str, NDArray[Any]]  # by column of steps.csv
+    setpoint_kw: Mapping[str, Array]  # by unit
+    power_kw: Mapping[str, Array]
+    soc: Mapping[str, Array]  # by battery, after each step
+    flow_kw: Array  # one column for each of `case.lines`
+
+
+def simulate(
+    case: Case | str | os.PathLike[str] = "pge69",
+    *,
+    settings: str | os.PathLike[str] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    **options: Any,
+) -> Result:
+    """Dispatch a case in this process, without ROS.
+
+    `options` are the settings of docs/settings.md, and override those of the file `settings`.
+    With `out`, a run folder is written too. Raises InputError on bad input.
+    """
+    case = case if isinstance(case, Case) else load_case(case)
+    case, chosen = fit(case, read_settings(Settings, settings, options))
+    if chosen.steps == 0:
+        raise InputError("steps is 0, and a run without end returns no arrays. Give a number.")
+    folder = None if out is None else claim_folder(Path(out), case, chosen, overwrite=overwrite)
+    steps: list[Row] = []
+    units: list[Array] = []
+    flows: list[Array] = []
+
+    def keep(rows: Mapping[str, list[Row]]) -> None:
+        steps.extend(rows["steps"])
+        units.append(np.array([row[4:] for row in rows["units"]], dtype=float).reshape(-1, 3))
+        flows.append(np.array([row[3] for row in rows["lines"]], dtype=float))
+
+    summary = run_simulation(case, chosen, folder, keep)
+    ids = [unit.id for unit in case.units]
+    setpoint_kw, power_kw, soc = (dict(zip(ids, table, strict=True)) for table in np.array(units).T)
+    return Result(
+        summary=summary,
+        steps={
+            name: np.array([np.nan if value is None else value for value in column])
+            for name, column in zip(COLUMNS["steps"].split(), zip(*steps, strict=True), strict=True)
+        },
+        setpoint_kw=setpoint_kw,
+        power_kw=power_kw,
+        soc={unit.id: soc[unit.id] for unit in case.storage},
+        flow_kw=np.array(flows),
+    )

@@ -1,0 +1,53 @@
+"""The flags that follow from the settings."""
+
+import argparse
+from pathlib import Path
+from typing import Literal, get_args, get_origin
+
+from dal_dispatch.case.model import Case
+from dal_dispatch.case.reader import load_case
+from dal_dispatch.configure import S, fit, read_settings
+from dal_dispatch.settings import Settings, options
+
+
+def add_case(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "case",
+        nargs="?",
+        default="pge69",
+        help="a case's file or folder, or a shipped case (default: pge69)",
+    )
+
+
+def add_out(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="run folder (default: a new one under runs/)"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier run in DIR")
+
+
+def add_settings(parser: argparse.ArgumentParser, kind: type[Settings]) -> None:
+    group = parser.add_argument_group("settings")
+    group.add_argument(
+        "--settings", metavar="FILE", help="a YAML file of settings; flags override it"
+    )
+    for option in options(kind).values():
+        flag, text = (
+            "--" + option.name.replace("_", "-"),
+            f"{option.help} (default: {option.default_text})",
+        )
+        if option.kind is bool:
+            group.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
+        elif get_origin(option.kind) is Literal:
+            group.add_argument(flag, metavar="|".join(get_args(option.kind)), help=text)
+        else:
+            group.add_argument(flag, metavar="A,B" if option.default == () else "X", help=text)
+
+
+def given_settings(args: argparse.Namespace, kind: type[Settings]) -> dict[str, object]:
+    return {name: value for name in options(kind) if (value := getattr(args, name)) is not None}
+
+
+def case_and_settings(args: argparse.Namespace, kind: type[S]) -> tuple[Case, S]:
+    settings = read_settings(kind, args.settings, given_settings(args, kind))
+    return fit(load_case(args.case), settings)

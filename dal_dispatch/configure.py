@@ -1,0 +1,156 @@
+"""From a settings file and options given as text, to settings that fit a case."""
+
+import dataclasses
+import json
+import math
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, TypeVar, get_args, get_origin
+
+import yaml
+
+from dal_dispatch.case.document import Document, read_scalar
+from dal_dispatch.case.graph import link_between
+from dal_dispatch.case.model import Case
+from dal_dispatch.case.scale import scale_of
+from dal_dispatch.case.text import listing, quote, suggest
+from dal_dispatch.case.validation import MAX_HORIZON
+from dal_dispatch.errors import InputError
+from dal_dispatch.settings import RosSettings, Settings, options
+
+S = TypeVar("S", bound=Settings)
+
+# Defaults, as multiples of the case's scale.
+_TOLERANCE = 2e-4
+_PENALTY = {"dal": 0.15, "acdal": 0.15}
+
+
+def read_settings(
+    kind: type[S], file: str | os.PathLike[str] | None, given: Mapping[str, Any]
+) -> S:
+    """Settings from a file, then from `given`, whose values may be typed or text."""
+    values: dict[str, Any] = {}
+    if file:
+        document = Document(Path(file))
+        # One file serves both drivers: the simulator passes over what only ROS needs.
+        values = document.fields(document.root, RosSettings) if document.root.value else {}
+        document.raise_problems()
+        known = {item.name for item in dataclasses.fields(kind)}
+        values = {name: value for name, value in values.items() if name in known}
+    problems = []
+    for name, value in given.items():
+        if name not in options(kind):
+            problems.append(f"{quote(name)} is not a setting. {suggest(name, options(kind))}")
+        elif value is not None:
+            try:
+                values[name] = _convert(value, options(kind)[name].kind)
+            except ValueError as error:
+                problems.append(f"{name} is {quote(str(value))}, {error}")
+    if problems:
+        raise InputError(*problems)
+    try:
+        return kind(**values)
+    except InputError as error:
+        # A problem starts with its setting's name; say so if that came from the file.
+        in_file = values.keys() - given.keys()
+        places = (f"{file}: " if text.split()[0] in in_file else "" for text in error.problems)
+        raise InputError(*map(str.__add__, places, error.problems)) from None
+
+
+def _convert(value: Any, kind: Any) -> Any:
+    if get_origin(kind) is tuple:
+        parts = value.split(",") if isinstance(value, str) else value
+        return tuple(str(part).strip() for part in parts if str(part).strip())
+    if type(None) in get_args(kind):
+        kind = get_args(kind)[0]
+    converted = read_scalar(str(value).strip(), kind)
+    return Path(converted).absolute() if kind is Path else converted
+
+
+def as_plain(settings: Settings) -> dict[str, Any]:
+    """Settings as JSON values, which are also a settings file."""
+
+    def without_none(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        return {key: str(v) if isinstance(v, Path) else v for key, v in pairs if v is not None}
+
+    return dict(json.loads(json.dumps(dataclasses.asdict(settings, dict_factory=without_none))))
+
+
+def write_settings(settings: Settings, path: Path) -> None:
+    path.write_text(
+        yaml.safe_dump(as_plain(settings), sort_keys=False, allow_unicode=True), encoding="utf-8"
+    )
+
+
+def fit(case: Case, settings: S) -> tuple[Case, S]:
+    """Check settings against a case, and fill in the defaults that depend on it."""
+    if problems := list(_mismatches(case, settings)):
+        raise InputError(*problems)
+    case = dataclasses.replace(case, horizon=settings.horizon or case.horizon)
+    if settings.ac:
+        from dal_dispatch.plant.ac import AcNetwork  # slow to import, and optional
+
+        AcNetwork(case)  # says what the case lacks, before anything is started
+    scale = scale_of(case)
+    deadline_s = settings.deadline_s or case.step_minutes * 60 / settings.speed_up / 2
+    period_ms = 20.0 if settings.mode == "async" else 50.0
+    if isinstance(settings, RosSettings):  # many nodes on few cores must not flood each other
+        period_ms *= max(1, len(case.subsystems) / 10)
+    period_ms = settings.period_ms or period_ms
+    defaults: dict[str, Any] = {
+        "steps": case.steps,
+        "horizon": case.horizon,
+        "tolerance": 1.0 if settings.stop == "paper" else _TOLERANCE * scale.power_kw,
+        "penalty": _PENALTY.get(settings.algorithm, 1.0) * scale.price / scale.power_kw,
+        "max_rounds": 200_000 if settings.algorithm in _PENALTY else 10_000,
+        "deadline_s": deadline_s,
+        "silence_s": min(deadline_s / 4, max(5.0, _longest_chance_silence_s(settings, period_ms))),
+        "period_ms": period_ms,
+    }
+    missing = {name: value for name, value in defaults.items() if getattr(settings, name) is None}
+    return case, dataclasses.replace(settings, **missing)
+
+
+def _longest_chance_silence_s(settings: Settings, period_ms: float) -> float:
+    """A silence that the link model produces only once in a billion tries."""
+    longest_ms = 0.0
+    for link in (
+        settings.of_link(()),
+        *(settings.of_link(item.between) for item in settings.links),
+    ):
+        stays_lost = max(link.loss, 1 - 1 / link.burst) if link.loss else 0.0
+        if 0 < stays_lost < 1:
+            longest_ms = max(longest_ms, period_ms * math.log(1e-9) / math.log(stays_lost))
+        longest_ms = max(longest_ms, 4 * link.delay_ms)
+    return longest_ms / 1000
+
+
+def _mismatches(case: Case, settings: Settings) -> Iterator[str]:
+    if (settings.horizon or 1) > MAX_HORIZON:
+        yield f"horizon is {settings.horizon}, above the limit of {MAX_HORIZON}. Use longer steps."
+    dated = len(case.profiles) if case.profiles.start else 0
+    if dated and settings.steps is not None and not 0 < settings.steps <= dated:
+        yield f"steps is {settings.steps}, but the dated profiles end after {dated}. Run 1 to {dated}."
+
+    names = [item.name for item in settings.subsystems]
+    names += [item.subsystem for item in settings.outages if item.subsystem]
+    for name in [*names, *getattr(settings, "rigs", ())]:
+        if name not in case.subsystems:
+            yield f"settings: there is no subsystem {quote(name)}. {suggest(name, case.subsystems)}"
+    units = [unit.id for unit in case.units]
+    for outage in settings.outages:
+        if outage.unit and outage.unit not in units:
+            yield f"settings: there is no unit {quote(outage.unit)}. {suggest(outage.unit, units)}"
+
+    owner = {bus: name for name, buses in case.subsystems.items() for bus in buses}
+    lines = {link_between(line.from_bus, line.to_bus) for line in case.lines}
+    links = {link_between(owner[a], owner[b]) for a, b in lines if owner[a] != owner[b]}
+    named = [item.between for item in settings.links] + [o.link for o in settings.outages if o.link]
+    for pairs, known, what in (
+        (named, links, "neighbouring subsystems"),
+        ([item.between for item in settings.lines], lines, "buses joined by a line"),
+    ):
+        for pair in pairs:
+            if len(pair) != 2 or link_between(*pair) not in known:
+                yield f"settings: [{listing(pair)}] are not two {what}. Check the case."

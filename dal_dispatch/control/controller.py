@@ -1,0 +1,163 @@
+"""One subsystem's controller: the loop of Algorithm 1 as a state machine without I/O."""
+
+import math
+import zlib
+from collections import Counter, deque
+from typing import NamedTuple
+
+import numpy as np
+
+from dal_dispatch.algorithms.admm import Admm
+from dal_dispatch.algorithms.dal import Dal
+from dal_dispatch.algorithms.method import Method
+from dal_dispatch.case.graph import link_between
+from dal_dispatch.case.model import Array
+from dal_dispatch.case.slice import Slice
+from dal_dispatch.control.agreement import Heard
+from dal_dispatch.control.availability import Availability
+from dal_dispatch.control.fallback import aged
+from dal_dispatch.control.link import Rejected, take_apart
+from dal_dispatch.control.negotiation import Context, Negotiation, Result
+from dal_dispatch.control.setpoints import first_step
+from dal_dispatch.messages import Measurement, Packet, Setpoints, Status
+from dal_dispatch.settings import Settings
+
+# Neighbours that differ in any of these would agree on nonsense, or wait for each other for ever.
+_SHARED = ("algorithm", "mode", "stop", "tolerance", "penalty", "eta", "momentum_cap", "lines")
+_SHARED += ("max_rounds", "seed", "link_up", "activity", "links", "subsystems")
+
+
+class Output(NamedTuple):
+    packets: list[tuple[str, Packet]]  # each with the neighbour that it is for
+    reply: Setpoints | Status | None  # for the plant
+    wake_at: float
+
+
+class Controller:
+    """Give it what arrives with `measure` and `receive`, then call `advance`.
+
+    `life` must be above zero, and higher after each restart. `settings` must have been fitted.
+    """
+
+    def __init__(self, part: Slice, settings: Settings, life: int) -> None:
+        self.part = part
+        self.faults: Counter[str] = Counter()  # since the start, by kind and source
+        self._reported: Counter[str] = Counter()
+        self._method = _method(part, settings)
+        shared = ascii([part.fingerprint, *(getattr(settings, name) for name in _SHARED)])
+        self._context = Context(
+            self._method,
+            settings,
+            Availability(part, settings),
+            zlib.crc32(shared.encode()),
+            life,
+            self.faults,
+        )
+        self._early: dict[str, deque[Heard]] = {
+            name: deque(maxlen=4) for name in self._method.ports_to
+        }
+        self._schedules: dict[str, Array] = {}
+        self._step: Negotiation | None = None
+        self._setpoints: Setpoints | None = None
+        self._outcome = ""
+        self._owes_reply = False
+
+    def measure(self, measurement: Measurement, now: float) -> None:
+        """Start a new step. A repeated measurement asks for the set points, or a sign of life."""
+        last = self._step.measurement if self._step else None
+        if last and (measurement.run, measurement.step) == (last.run, last.step):
+            self._owes_reply = True
+            return
+        same_run = last is not None and measurement.run == last.run
+        if last and same_run and measurement.step < last.step:
+            return
+        elapsed = measurement.step - last.step if last and same_run else None
+        self._schedules = {
+            name: aged(self._schedules[name], elapsed)
+            if elapsed
+            else np.zeros((len(ports), self.part.case.horizon))
+            for name, ports in self._method.ports_to.items()
+        }
+        self._method.begin(measurement, elapsed if self._context.settings.warm_start else None)
+        self._step = Negotiation(self._context, measurement, self._schedules, now)
+        self._setpoints, self._owes_reply = None, False
+        for queue in self._early.values():
+            for _ in range(len(queue)):
+                self._route(queue.popleft(), now)
+
+    def receive(self, packet: Packet, now: float) -> None:
+        """Take in a neighbour's packet, or count why it cannot be used."""
+        try:
+            if packet.fingerprint != self._context.fingerprint:
+                raise Rejected("other case or algorithm")
+            self._route(take_apart(packet, self._method), now)
+        except Rejected as fault:
+            self.faults[f"{fault}: message from {packet.sender}"] += 1
+
+    def advance(self, now: float) -> Output:
+        """Do the work that is due."""
+        if self._step is None:
+            return Output([], None, math.inf)
+        packets = self._step.advance(now)
+        if self._step.result and not self._setpoints:
+            self._setpoints, self._owes_reply = self._conclude(self._step, self._step.result), True
+        reply = (self._setpoints or self.status()) if self._owes_reply else None
+        self._owes_reply = False
+        return Output(packets, reply, self._step.wake_at)
+
+    def status(self) -> Status:
+        if self._step is None:
+            return Status(subsystem=self.part.name, state="idle")
+        measurement = self._step.measurement
+        return Status(
+            subsystem=self.part.name,
+            state="idle" if self._setpoints else "working",
+            run=measurement.run,
+            step=measurement.step,
+            rounds=self._step.rounds,
+            outcome=self._outcome,
+            soc=measurement.soc,
+        )
+
+    def _route(self, heard: Heard, now: float) -> None:
+        packet, current = heard.packet, self._step.measurement if self._step else None
+        if self._step and current and (packet.run, packet.step) == (current.run, current.step):
+            self._step.receive(heard, now)
+        elif not current or packet.run != current.run or packet.step > current.step:
+            self._early[packet.sender].append(heard)  # its measurement may be ahead of ours
+
+    def _conclude(self, step: Negotiation, result: Result) -> Setpoints:
+        self._schedules = {**self._schedules, **result.agreed}
+        self._outcome = result.outcome
+        faults, self._reported = self.faults - self._reported, self.faults.copy()
+        return Setpoints(
+            subsystem=self.part.name,
+            run=step.measurement.run,
+            step=step.measurement.step,
+            outcome=result.outcome,
+            rounds=step.rounds,
+            traffic={name: (c.sent, c.received, c.sent_bytes) for name, c in step.channels.items()},
+            residuals_kw=[(k, gap * self.part.scale.power_kw) for k, gap in step.residuals],
+            faults=dict(faults),
+            **first_step(self._method, result.plan, step.measurement),
+        )
+
+
+def _method(part: Slice, settings: Settings) -> Method:
+    assert settings.penalty is not None
+    penalty = settings.penalty * part.scale.power_kw / part.scale.price
+    if settings.algorithm in ("admm", "central"):
+        return Admm(part, penalty=penalty, solver=settings.solver)
+    etas = {link_between(*item.between): item.eta for item in settings.lines}
+    ends = {port.line: (port.bus, port.far_bus) for port in part.ports}
+    ends |= {
+        n: (line.from_bus, line.to_bus)
+        for n, line in zip(part.line_numbers, part.case.lines, strict=True)
+    }
+    return Dal(
+        part,
+        penalty=penalty,
+        solver=settings.solver,
+        etas={line: etas.get(link_between(*buses), settings.eta) for line, buses in ends.items()},
+        momentum_cap=settings.momentum_cap if settings.algorithm == "acdal" else 0.0,
+    )

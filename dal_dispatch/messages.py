@@ -1,0 +1,134 @@
+"""What controllers, the plant and rigs tell each other. docs/ros-interface.md is the reference."""
+
+import struct
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from dal_dispatch.case.graph import Link
+from dal_dispatch.case.model import Array
+from dal_dispatch.case.physics import State
+
+# A packet's fixed part, as ros/codec.py writes it.
+HEADER = struct.Struct("<2sBBIQQQIIIIIIdQ")
+
+# How a controller's step ended. Only the first is the optimum of the whole network.
+Outcome = Literal["converged", "partitioned", "round_limit", "deadline", "abandoned"]
+
+
+class Claim(NamedTuple):
+    """A subsystem's word that its branch of the spanning tree agrees with its current plan."""
+
+    residual: float  # the branch's sum of squares of v + z, for the paper's stopping rule
+    checksum: int  # over the marks of the lines that close loops
+
+
+class Packet(NamedTuple):
+    """From a controller to one neighbour."""
+
+    sender: str
+    fingerprint: int  # of the case and the algorithm
+    run: int
+    step: int
+    life: int  # grows with each restart of the sender
+    your_life: int  # as the sender knows it; 0 if it has heard nothing in this step
+    round: int  # 0 is a bare sign of life
+    version: int  # of the plan that `values` belongs to
+    values: Array  # flows, prices, and what the algorithm adds
+    claim: Claim | None = None
+    cuts: frozenset[Link] = frozenset()  # links given up for this step
+    final: bool = False
+    certified: bool = False  # a final that rests on the agreement of the sender's whole island
+    your_version: int = 0  # in a certified final to a child: the plan that it is to issue
+
+    @property
+    def size(self) -> int:
+        """Bytes on the wire, unsigned."""
+        return HEADER.size + 4 * len(self.cuts) + 8 * len(self.values)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Measurement(State):
+    """From the plant to a controller: the state at the start of a step."""
+
+    run: int
+    step: int
+    deadline_s: float | None = None  # time left
+
+
+@dataclass(frozen=True, kw_only=True)
+class Status:
+    """A controller's sign of life."""
+
+    subsystem: str
+    state: Literal["starting", "idle", "working"]
+    run: int = 0
+    step: int = -1
+    rounds: int = 0
+    outcome: str = ""  # of the last finished step
+    soc: Mapping[str, float] = field(default_factory=dict)
+    link_loss: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setpoints:
+    """From a controller to the plant. The plant acts on the first two tables and records the rest."""
+
+    subsystem: str
+    run: int
+    step: int
+    setpoint_kw: Mapping[str, float]
+    shed_kw: Mapping[str, float]
+    outcome: Outcome
+    rounds: int
+    spill_kw: float = 0.0
+    local_imbalance_kw: float = 0.0
+    # From-to flow by the line's place in the case, as each end of the line has it.
+    from_end_kw: Mapping[str, float] = field(default_factory=dict)
+    to_end_kw: Mapping[str, float] = field(default_factory=dict)
+    price_per_kwh: Mapping[str, float] = field(default_factory=dict)
+    traffic: Mapping[str, Sequence[int]] = field(default_factory=dict)  # sent, received, bytes sent
+    residuals_kw: Sequence[Sequence[float]] = ()  # round, largest disagreement
+    faults: Mapping[str, int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Commands:
+    """From the plant to a rig: set points that have been held to the devices' limits."""
+
+    subsystem: str
+    run: int
+    step: int
+    setpoint_kw: Mapping[str, float]
+    shed_kw: Mapping[str, float] = field(default_factory=dict)
+    duration_s: float = 0.0  # of a step, in the case's time
+    valid_s: float = 0.0  # without newer commands, go to the safe state after this long
+
+
+@dataclass(frozen=True, kw_only=True)
+class Readings:
+    """From a rig to the plant. Whatever is given replaces the plant's own model."""
+
+    subsystem: str
+    run: int = 0
+    step: int = -1  # of the last commands that the devices have settled on
+    power_kw: Mapping[str, float] = field(default_factory=dict)
+    soc: Mapping[str, float] = field(default_factory=dict)
+    load_kw: Mapping[str, float] = field(default_factory=dict)
+    available_kw: Mapping[str, float] = field(default_factory=dict)
+    offline: Sequence[str] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Forecast:
+    """To the plant: new values for some profiles, from one profile step on."""
+
+    profile_step: int
+    profiles: Mapping[str, Sequence[float]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Order:
+    """From an operator to the plant."""
+
+    action: Literal["pause", "resume", "safe"]

@@ -1,0 +1,1 @@
+"""The plant: storage dynamics, device limits and the watchdog. No I/O, clock or thread."""

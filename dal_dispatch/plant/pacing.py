@@ -1,0 +1,24 @@
+"""When a step is over, on a clock that may jump."""
+
+
+class Pacer:
+    """Cuts a clock into periods. With a period of zero, every step is over at once."""
+
+    def __init__(self, period_s: float, *, aligned: bool = False) -> None:
+        self._period_s, self._aligned = period_s, aligned
+        self._began_s: float | None = None
+
+    def begin(self, clock_s: float) -> None:
+        """Start a period: where the last one ended, so that delays do not add up."""
+        if (
+            self._began_s is not None
+            and 0 <= clock_s - self._began_s - self._period_s < self._period_s / 2
+        ):
+            self._began_s += self._period_s
+        else:  # the first step, or one after a pause or a jump: nothing is caught up on
+            self._began_s = clock_s - (clock_s % self._period_s if self._aligned else 0.0)
+
+    def is_over(self, clock_s: float) -> bool:
+        if self._began_s is None or not self._period_s:
+            return True
+        return not 0 <= clock_s - self._began_s < self._period_s

@@ -1,0 +1,1 @@
+"""A slice's quadratic program, and its solvers."""

@@ -1,0 +1,330 @@
+"""Every setting, declared once. Flags, ROS parameters, launch arguments and docs follow from it."""
+
+import dataclasses
+import functools
+import math
+import re
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, get_type_hints
+
+from dal_dispatch.errors import InputError
+
+
+@dataclass(frozen=True)
+class Range:
+    """The values that a number may take."""
+
+    least: float
+    most: float = math.inf
+    open_below: bool = False
+    open_above: bool = True
+
+    def __contains__(self, value: float) -> bool:
+        above = value > self.least if self.open_below else value >= self.least
+        return above and (value < self.most if self.open_above else value <= self.most)
+
+    def __str__(self) -> str:
+        below = f"{'above' if self.open_below else 'at least'} {self.least:g}"
+        above = f"{'below' if self.open_above else 'at most'} {self.most:g}"
+        return below if math.isinf(self.most) else f"{below} and {above}"
+
+
+POSITIVE = Range(0, open_below=True)
+NATURAL = Range(0)
+COUNT = Range(1)
+FRACTION = Range(0, 1, open_above=False)
+CHANCE = Range(0.001, 1, open_above=False)
+ETA = Range(0, 0.25, open_below=True)
+
+
+def setting(default: Any, help: str, within: Range | None = None, *, absent: str = "") -> Any:
+    """A field with its documentation. `absent` says what a default of None means."""
+    return field(default=default, metadata={"help": help, "within": within, "absent": absent})
+
+
+class Checked:
+    """Checks each field of a dataclass against its range, and reports all that fail."""
+
+    def __post_init__(self) -> None:
+        problems = [
+            f"{item.name} is {value:g}, but must be {within}."
+            + (f" Did you mean {value / 100:g}?" if within.most == 1 < value <= 100 else "")
+            for item in dataclasses.fields(self)  # type: ignore[arg-type]
+            if (within := item.metadata.get("within"))
+            and (value := getattr(self, item.name)) is not None
+            and value not in within
+        ]
+        if problems := problems or list(self._conflicts()):
+            raise InputError(*problems)
+
+    def _conflicts(self) -> Iterator[str]:
+        return iter(())
+
+
+class LinkQuality(NamedTuple):
+    link_up: float
+    loss: float
+    burst: float
+    delay_ms: float
+    duplicate: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinkSettings(Checked):
+    """Overrides for the link between two subsystems."""
+
+    between: tuple[str, ...]
+    link_up: float | None = setting(None, "", CHANCE)
+    loss: float | None = setting(None, "", FRACTION)
+    burst: float | None = setting(None, "", COUNT)
+    delay_ms: float | None = setting(None, "", NATURAL)
+    duplicate: float | None = setting(None, "", FRACTION)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SubsystemSettings(Checked):
+    """Overrides for one subsystem."""
+
+    name: str
+    activity: float = setting(1.0, "", CHANCE)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LineSettings(Checked):
+    """Overrides for the lines between two buses."""
+
+    between: tuple[str, ...]
+    eta: float = setting(0.2, "", ETA)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outage(Checked):
+    """A link that carries nothing, a subsystem cut off from everyone, or a tripped unit."""
+
+    link: tuple[str, ...] = ()
+    subsystem: str | None = None
+    unit: str | None = None
+    step: int = setting(0, "", NATURAL)
+    steps: int = setting(1, "", COUNT)
+    after_s: float = setting(0.0, "", NATURAL)
+
+    def covers(self, step: int, elapsed_s: float = math.inf) -> bool:
+        return (self.step, self.after_s) <= (step, elapsed_s) and step < self.step + self.steps
+
+    def _conflicts(self) -> Iterator[str]:
+        if sum(map(bool, (self.link, self.subsystem, self.unit))) != 1:
+            yield "an outage names one link, subsystem or unit. Give exactly one of these keys."
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(Checked):
+    """How a case is dispatched, under either driver."""
+
+    algorithm: Literal["admm", "dal", "acdal", "central"] = setting(
+        "admm", "dal is the paper's Algorithm 2 and acdal its Algorithm 4; central is the reference"
+    )
+    steps: int | None = setting(
+        None, "steps to run; 0 runs without end", NATURAL, absent="the case's"
+    )
+    horizon: int | None = setting(None, "steps to look ahead", COUNT, absent="the case's")
+    mode: Literal["lockstep", "async"] = setting(
+        "lockstep", "lockstep has numbered rounds and is reproducible; in async nobody waits"
+    )
+    stop: Literal["optimal", "paper"] = setting(
+        "optimal", "optimal needs flows and prices to agree; paper looks at the norm of v + z"
+    )
+    tolerance: float | None = setting(
+        None, "largest disagreement on a flow, in kW", POSITIVE, absent="from the case; 1 for paper"
+    )
+    penalty: float | None = setting(
+        None,
+        "rho, in cost per hour and kW squared; admm only starts from it",
+        POSITIVE,
+        absent="from the case",
+    )
+    eta: float = setting(0.2, "step size of dal and acdal", ETA)
+    momentum_cap: float = setting(0.6, "largest momentum of acdal; 1 is the printed rule", FRACTION)
+    warm_start: bool = setting(True, "start each step from the last one's plan")
+    max_rounds: int | None = setting(
+        None, "rounds after which a step is given up", COUNT, absent="10,000 for admm, else 200,000"
+    )
+    solver: Literal["auto", "osqp", "daqp", "piqp"] = setting("auto", "QP solver")
+    seed: int = setting(0, "seed of everything random", NATURAL)
+    reference: bool = setting(True, "after the run, work out the central optimum to compare with")
+
+    link_up: float = setting(1.0, "the paper's beta: chance that a link works in a round", CHANCE)
+    activity: float = setting(
+        1.0, "the paper's gamma: chance that a subsystem joins a round", CHANCE
+    )
+    loss: float = setting(0.0, "chance that one message is lost, unknown to its sender", FRACTION)
+    burst: float = setting(
+        1.0, "mean number of messages lost in a row; 1 is independent loss", COUNT
+    )
+    delay_ms: float = setting(
+        0.0, "mean one-way delay, with jitter that reorders messages", NATURAL
+    )
+    duplicate: float = setting(0.0, "chance that a message arrives twice", FRACTION)
+    deadline_s: float | None = setting(
+        None, "time to agree on a step; virtual when simulated", POSITIVE, absent="half a step"
+    )
+    silence_s: float | None = setting(
+        None,
+        "time after which a neighbour counts as gone",
+        POSITIVE,
+        absent="5, or as the link model needs; at most a quarter of the deadline",
+    )
+    period_ms: float | None = setting(
+        None,
+        "time between rounds in async, and between repeats in lockstep",
+        Range(0.1),
+        absent="20 in async, else 50",
+    )
+
+    forecast_error: float = setting(
+        0.0, "relative standard deviation of real load and sun", FRACTION
+    )
+    soc_noise: float = setting(0.0, "standard deviation of each SoC measurement", FRACTION)
+    ac: bool = setting(False, "run an AC power flow of each step")
+    voltage_band: float = setting(
+        0.05, "distance from 1 p.u. beyond which a voltage is a violation", FRACTION
+    )
+
+    links: tuple[LinkSettings, ...] = ()
+    subsystems: tuple[SubsystemSettings, ...] = ()
+    lines: tuple[LineSettings, ...] = ()
+    outages: tuple[Outage, ...] = ()
+
+    def _conflicts(self) -> Iterator[str]:
+        activities = [self.activity, *(item.activity for item in self.subsystems)]
+        if self.algorithm == "acdal" and min(activities) < 1:
+            yield (
+                "acdal needs activity 1: every subsystem must extrapolate its multipliers in every "
+                "round (the paper's Assumption 5). Use dal or admm."
+            )
+        if self.algorithm == "acdal" and self.mode == "async":
+            yield (
+                "acdal needs rounds: both ends of a line must apply the same momentum at the same "
+                "time, which mode async cannot give. Use lockstep, or dal or admm."
+            )
+
+    def of_link(self, between: Collection[str]) -> LinkQuality:
+        """A link's own settings where it has them, and the general ones elsewhere."""
+        own = [item for item in self.links if set(item.between) == set(between)]
+        values = (
+            [getattr(source, name) for source in (self, *own)] for name in LinkQuality._fields
+        )
+        return LinkQuality(*([v for v in given if v is not None][-1] for given in values))
+
+    @property
+    def speed_up(self) -> float:
+        """How much faster than the case's own time the steps come."""
+        return 1.0
+
+    @property
+    def is_repeatable(self) -> bool:
+        """Whether the simulator can play this run's plant again."""
+        return True
+
+
+@dataclass(frozen=True, kw_only=True)
+class RosSettings(Settings):
+    """What a run on ROS 2 adds."""
+
+    clock: Literal["fast", "wall", "sim"] = setting(
+        "fast", "what starts a step: the end of the last one, the wall clock, or /clock"
+    )
+    speed: float = setting(1.0, "speed-up of the wall clock", POSITIVE)
+    from_now: bool = setting(False, "read the profiles at the real time of day")
+    rigs: tuple[str, ...] = setting((), "subsystems whose devices are outside our plant")
+    devices: Path | None = setting(
+        None, "device map; starts a bridge for each subsystem in it", absent="none"
+    )
+    emulate: bool = setting(False, "serve the device map, or else all batteries, from an emulator")
+    plant: bool = setting(True, "start our plant; without it, yours takes its place")
+    startup_s: float = setting(
+        60.0, "time that the plant waits for the other nodes to appear", POSITIVE
+    )
+
+    namespace: str = setting("dal", "ROS namespace of all topics")
+    domain_id: int | None = setting(
+        None, "ROS domain", Range(0, 232, open_above=False), absent="ROS_DOMAIN_ID, else a free one"
+    )
+    discovery: Literal["localhost", "subnet", "peers"] = setting(
+        "localhost", "where nodes look for each other: this machine, multicast, or the listed peers"
+    )
+    peers: tuple[str, ...] = setting((), "addresses of the other machines")
+    insecure: bool = setting(False, "leave localhost with neither keys nor SROS 2")
+    qos_depth: int = setting(4, "history depth of the neighbour topics", Range(2, 1000))
+    qos_lifespan_s: float = setting(
+        2.0, "lifespan of a neighbour message; 0 is unlimited", Range(0, 1e6)
+    )
+    qos_deadline_s: float = setting(
+        2.0, "QoS deadline of the neighbour topics; 0 is none", Range(0, 1e6)
+    )
+    nodes_per_process: int | None = setting(
+        None, "controllers that share a process", COUNT, absent="1, up to 16 subsystems"
+    )
+    executor: Literal["auto", "events", "single"] = setting("auto", "rclpy executor")
+
+    def _conflicts(self) -> Iterator[str]:
+        yield from super()._conflicts()
+        if self.algorithm == "central":
+            yield "algorithm central has no nodes to start. Use `dal-dispatch simulate`."
+        if not re.fullmatch(
+            r"/?[A-Za-z]\w{0,60}(/[A-Za-z]\w{0,60}){0,2}", self.namespace, re.ASCII
+        ):
+            yield (
+                f"namespace is {self.namespace!r}, which ROS does not allow. Use letters, digits "
+                "and underscores, and start with a letter."
+            )
+        for peer in self.peers:
+            if not re.fullmatch(r"\w[\w.-]*", peer, re.ASCII):
+                yield f"peers holds {peer!r}, which is no IPv4 address or host name. Correct it."
+        if (self.discovery == "peers") != bool(self.peers):
+            yield "discovery peers and a list of peers go together. Give both or neither."
+        if self.speed != 1 and self.clock != "wall":
+            yield "speed applies to the wall clock only. Set clock to wall."
+        if self.from_now and (self.clock == "fast" or self.speed != 1):
+            yield "from_now needs steps in real time. Set clock to wall or sim, at speed 1."
+
+    @property
+    def speed_up(self) -> float:
+        return self.speed
+
+    @property
+    def is_repeatable(self) -> bool:
+        return not (self.rigs or self.devices or self.from_now)
+
+
+@dataclass(frozen=True)
+class Option:
+    """A setting that can be given as one piece of text."""
+
+    name: str
+    kind: Any
+    default: Any
+    help: str
+    absent: str
+
+    @property
+    def default_text(self) -> str:
+        if isinstance(self.default, bool):
+            return str(self.default).lower()
+        if isinstance(self.default, float):
+            return f"{self.default:g}"
+        return self.absent or ("none" if self.default == () else str(self.default))
+
+
+@functools.cache
+def options(kind: type[Settings]) -> dict[str, Option]:
+    """The settings that are flags, ROS parameters and launch arguments, by name."""
+    hints = get_type_hints(kind)
+    return {
+        item.name: Option(
+            item.name, hints[item.name], item.default, *map(item.metadata.get, ("help", "absent"))
+        )  # type: ignore[arg-type]
+        for item in dataclasses.fields(kind)
+        if item.metadata
+    }

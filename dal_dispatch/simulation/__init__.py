@@ -1,0 +1,1 @@
+"""The in-process driver, in virtual time, and the link model that both drivers use."""

@@ -1,0 +1,129 @@
+"""Seeded random networks, for the fault campaign, the benchmarks and the tests."""
+
+import math
+import random
+from typing import Any
+
+import numpy as np
+
+from dal_dispatch.case.model import Bus, Case, Generator, Grid, Line, Profiles, Solar, Storage
+
+
+def random_case(seed: int, subsystems: int | None = None, **fixed: Any) -> Case:
+    """A network whose traits are drawn from the seed, except those that `fixed` names."""
+    rng = random.Random(seed)
+    count = subsystems or rng.randint(2, 12)
+    traits = {
+        "depth": rng.choice([0.0, 0.5, 1.0]),  # chance that a subsystem hangs on the one before
+        "loops": rng.choice([0.0, 0.0, 0.2, 0.5]),  # extra lines per subsystem
+        "linear": rng.choice([0.0, 0.0, 0.5, 1.0]),  # share of units with linear costs
+        "line_kw": rng.choice([math.inf, 300.0, 120.0, 50.0]),
+        "supply": rng.choice([0.6, 1.0, 1.5, 2.5]),  # generation over peak load
+        "empty": rng.choice([0.0, 0.2, 0.5]),  # share of subsystems without units
+        "buses": rng.randint(1, 8),  # mean per subsystem
+        "horizon": rng.choice([1, 3, 4, 4, 6, 12]),
+        "steps": 6,
+        "size": 10 ** rng.uniform(-1, 2),
+    } | fixed
+    size = traits["size"]
+
+    def line(one: str, other: str) -> Line:
+        return Line(
+            from_bus=one, to_bus=other, max_kw=traits["line_kw"] * size * rng.uniform(0.5, 1.5)
+        )
+
+    members: dict[str, tuple[str, ...]] = {}
+    buses: list[Bus] = []
+    lines: list[Line] = []
+    units: dict[str, Any] = {"grid": (), "generators": (), "storage": (), "solar": ()}
+    for number in range(count):
+        own = tuple(f"b{number}_{k}" for k in range(rng.randint(1, 2 * traits["buses"] - 1)))
+        peak_kw = 200 * size * rng.uniform(0.3, 1.7)
+        for k, name in enumerate(own):
+            load_kw = rng.choice([0, 1, 1, 2]) * peak_kw / len(own)
+            buses.append(Bus(id=name, load_kw=load_kw, profile=rng.choice(["homes", "shops"])))
+            lines += [line(rng.choice(own[:k]), name)] if k else []
+        if number:
+            upstream = number - 1 if rng.random() < traits["depth"] else rng.randrange(number)
+            lines.append(line(rng.choice(members[f"s{upstream}"]), own[0]))
+        members[f"s{number}"] = own
+        if number == 0 or rng.random() >= traits["empty"]:
+            for key, unit in _units(rng, own, 200 * size, traits, has_grid=number == 0):
+                units[key] += (unit,)
+    for _ in range(round(traits["loops"] * count) if len(buses) > 1 else 0):
+        lines.append(line(*(bus.id for bus in rng.sample(buses, 2))))
+
+    return Case(
+        name=f"random{seed}",
+        step_minutes=60,
+        horizon=traits["horizon"],
+        steps=traits["steps"],
+        shed_cost=rng.choice([1.0, 2.0, 10.0]),
+        subsystems=members,
+        buses=tuple(buses),
+        lines=tuple(lines),
+        profiles=_profiles(rng),
+        **units,
+    )
+
+
+def _units(
+    rng: random.Random,
+    buses: tuple[str, ...],
+    typical_kw: float,
+    traits: dict[str, Any],
+    has_grid: bool,
+) -> list[tuple[str, Any]]:
+    units: list[tuple[str, Any]] = []
+
+    def add(key: str, kind: type, rating_kw: float, curved: bool = False, **fields: Any) -> None:
+        curved = curved or rng.random() >= traits["linear"]
+        fields.setdefault("cost_quadratic", curved * rng.uniform(0.01, 0.1) / rating_kw)
+        units.append(
+            (key, kind(id=f"{buses[0]}_{key}{len(units)}", bus=rng.choice(buses), **fields))
+        )
+
+    supply_kw = typical_kw * traits["supply"]
+    if has_grid and rng.random() < 0.8:
+        export_kw = rng.choice([0, supply_kw / 2])
+        add(
+            "grid",
+            Grid,
+            supply_kw,
+            import_kw=supply_kw,
+            export_kw=export_kw,
+            price_profile="tariff",
+        )
+    for _ in range(generators := rng.randint(1, 2)):
+        max_kw = supply_kw / generators * rng.uniform(0.5, 1.5)
+        limits = {"min_kw": rng.choice([0, 0, 0, 0.05]) * max_kw, "max_kw": max_kw}
+        limits["ramp_kw"] = rng.choice([math.inf, math.inf, 0.3]) * max_kw
+        add("generators", Generator, max_kw, cost_linear=rng.uniform(0.05, 0.25), **limits)
+    if rng.random() < 0.6:
+        kw, efficiency = typical_kw * rng.uniform(0.1, 0.5), rng.choice([1.0, 0.93])
+        battery = {"capacity_kwh": kw * rng.uniform(1, 6), "charge_kw": kw, "discharge_kw": kw}
+        battery |= {"soc_min": 0.1, "soc_max": 0.9, "soc_initial": rng.uniform(0.1, 0.9)}
+        battery |= {"charge_efficiency": efficiency, "discharge_efficiency": efficiency}
+        # Without wear a battery is indifferent to when it acts, and the day's cost is not unique.
+        add("storage", Storage, 3 * kw, curved=True, retention=rng.choice([1, 1, 0.998]), **battery)
+    if rng.random() < 0.5:
+        peak_kw = typical_kw * rng.uniform(0.2, 1)
+        add("solar", Solar, peak_kw, peak_kw=peak_kw, profile="sun", cost_quadratic=0.0)
+    return units
+
+
+def _profiles(rng: random.Random) -> Profiles:
+    hour = np.arange(24) + rng.randrange(24)
+
+    def wave(peak_hour: float) -> Any:
+        return np.cos((hour - peak_hour) * np.pi / 12)
+
+    noise = np.array([[rng.uniform(0.95, 1.05) for _ in hour] for _ in range(3)])
+    return Profiles(
+        columns={
+            "homes": (0.65 + 0.3 * wave(19)) * noise[0],
+            "shops": (0.6 + 0.35 * wave(12)) * noise[1],
+            "sun": np.maximum(wave(12), 0.0),
+            "tariff": (0.14 + 0.07 * wave(18)) * noise[2],
+        }
+    )

@@ -1,0 +1,28 @@
+"""The central optimum that a run is measured against."""
+
+from dataclasses import replace
+
+from dal_dispatch.case.model import Case
+from dal_dispatch.settings import Settings
+from dal_dispatch.simulation.simulator import Simulator
+
+
+def central_cost(case: Case, settings: Settings, steps: int) -> float | None:
+    """The cost of the first steps under one controller, with the same plant and perfect links.
+
+    None if the run's plant cannot be repeated, as with real devices, or if a solver fails.
+    """
+    if not (steps and settings.is_repeatable):
+        return None
+    trips = tuple(outage for outage in settings.outages if outage.unit)
+    alone = Settings(algorithm="central", steps=steps, outages=trips)
+    kept = ("tolerance", "penalty", "max_rounds", "deadline_s", "silence_s", "period_ms", "solver")
+    kept += ("seed", "forecast_error", "soc_noise")
+    cost = 0.0
+    for record in Simulator(
+        case, replace(alone, **{name: getattr(settings, name) for name in kept})
+    ):
+        if [report.outcome for report in record.reports.values()] != ["converged"]:
+            return None
+        cost += record.delivery.cost
+    return cost
