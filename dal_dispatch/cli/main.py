@@ -14,10 +14,17 @@ from dal_dispatch.errors import InputError, RunError
 COMMANDS = {
     "run": ("run", "dispatch a case on ROS 2 nodes, one process each"),
     "simulate": ("simulate", "dispatch a case in one process, without ROS"),
+    "hil": ("hil", "run on the wall clock, with the batteries behind Modbus"),
     "check": ("check", "list every problem in a case"),
     "import": ("import_", "make a case from a MATPOWER or pandapower file"),
+    "split": ("split", "write one bundle for each subsystem, for edge deployment"),
+    "node": ("node", "start the node of one bundle"),
+    "watch": ("watch", "show a running system in the terminal"),
+    "send": ("send", "tell the plant to pause, resume or go safe, or give it a forecast"),
     "emulate": ("emulate", "serve a device map's batteries and generators over Modbus TCP"),
     "report": ("report", "write an HTML page about one run or several"),
+    "sweep": ("sweep", "simulate every combination of some settings, and compare them"),
+    "paper": ("paper", "reproduce the paper's study of dal against acdal"),
 }
 
 
@@ -28,9 +35,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.environ.setdefault(variable, "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    arguments = sys.argv[1:] if arguments is None else arguments
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    # `ros2 run` and `ros2 launch` append ROS's own arguments.
+    own = arguments.index("--ros-args") if "--ros-args" in arguments else len(arguments)
     try:
-        parsed = _parser(arguments[0] if arguments else "").parse_args(arguments)
+        parsed = _parser(arguments[0] if arguments else "").parse_args(arguments[:own])
+        parsed.ros_arguments = arguments[own:]
+        if arguments[own + 1 :] and arguments[0] != "node":
+            raise InputError("--ros-args are for `dal-dispatch node`. Give settings as flags here.")
         return int(parsed.main(parsed))
     except InputError as error:
         print(error, file=sys.stderr)

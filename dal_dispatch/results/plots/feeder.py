@@ -1,0 +1,128 @@
+"""The network as a one-line diagram: subsystems, units, and how hard each line worked."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.transforms import ScaledTranslation, Transform
+
+from dal_dispatch.case.model import Array, Case
+from dal_dispatch.results.plots.layout import place_buses
+from dal_dispatch.results.plots.style import (
+    ALARM,
+    INK,
+    KINDS,
+    MUTED,
+    PALETTE,
+    colour,
+    legend_above,
+    plain,
+)
+
+AT_LIMIT = 0.99
+_MARKERS = {"grid": "D", "generator": "s", "solar": "o", "storage": "P"}
+_LOADINGS = {  # the least share of its limit that a line reached: label, colour, width
+    0.0: ("below 70% of limit", "#7b8794", 1.0),
+    0.7: ("above 70%", INK, 1.9),
+    AT_LIMIT: ("at its limit", ALARM, 2.6),
+}
+
+
+def loading(case: Case, flow_kw: Array) -> Array:
+    """Each line's flow in each step, as a share of its limit."""
+    limits = np.array([line.max_kw for line in case.lines])
+    return np.nan_to_num(np.abs(flow_kw)) / np.maximum(limits, 1e-9)
+
+
+def draw_feeder(case: Case, flow_kw: Array | None = None, width: float = 12.4) -> Figure:
+    """Without flows, all lines look alike. The width is in inches."""
+    places, parents = place_buses(case)
+    columns, rows = np.ptp(places, axis=0) + 1
+    height = float(np.clip(0.037 * width * rows, 1.2, 0.75 * width))
+    named = [plain(name, 12) for name in case.subsystems if len(case.subsystems) <= len(PALETTE)]
+    legend_rows = math.ceil((6.8 + sum(0.4 + 0.08 * len(name) for name in named)) / (width - 0.4))
+    legend_height = 0.1 + 0.19 * legend_rows
+    # Points between two buses, which everything is sized by.
+    room = min(72 * width / columns, 72 * height / rows, 32)
+    figure = Figure((width, height + legend_height), constrained_layout=False)
+    axes = figure.add_axes((0.005, 0, 0.98, height / (height + legend_height)))
+    axes.set_xlim(-0.6, columns - 0.3)
+    axes.set_ylim(places[:, 1].min() - 0.6, places[:, 1].max() + 0.6)
+    axes.set_axis_off()
+
+    number = {bus.id: k for k, bus in enumerate(case.buses)}
+    owner = np.zeros(len(number), dtype=int)
+    for k, buses in enumerate(case.subsystems.values()):
+        owner[[number[bus] for bus in buses]] = k
+    ends = [(number[line.from_bus], number[line.to_bus]) for line in case.lines]
+    routes = [_route(places, parents, *pair) for pair in ends]
+    for k in range(len(case.subsystems)):
+        inner = [
+            route
+            for route, (a, b) in zip(routes, ends, strict=True)
+            if owner[a] == owner[b] == k and (parents[a] == b or parents[b] == a)
+        ]
+        pen_up = np.full((1, 2), np.nan)
+        band = np.vstack([pen_up, *(part for route in inner for part in (route, pen_up))])
+        axes.plot(*band.T, color=colour(k), alpha=0.22, lw=max(room / 2, 3), solid_capstyle="round")
+        spots = places[owner == k].T
+        axes.plot(*spots, "o", color=colour(k), ms=max(room / 4.5, 1.8), mew=0, zorder=4)
+    if room >= 14:
+        below = _beside(axes, 2, -room / 4)
+        for bus, (x, y) in zip(case.buses, places, strict=True):
+            name = plain(bus.id, max(3, int(13 * width / columns)))
+            axes.text(x, y, name, transform=below, size=min(7, room / 3), color=MUTED, va="top")
+
+    handles: list[object] = [Patch(color=colour(k), label=name) for k, name in enumerate(named)]
+    handles += _draw_units(axes, case, {bus: places[k] for bus, k in number.items()}, room)
+    peaks = np.zeros(len(ends)) if flow_kw is None else loading(case, flow_kw).max(0, initial=0)
+    grades = np.digitize(peaks, list(_LOADINGS)) - 1
+    for grade, (label, shade, thickness) in enumerate(_LOADINGS.values()):
+        chosen = [routes[k] for k in np.flatnonzero(grades == grade)]
+        scaled = thickness * min(1, max(0.5, room / 16))
+        axes.add_collection(LineCollection(chosen, colors=shade, linewidths=scaled, zorder=3))
+        if peaks.any():
+            handles.append(Line2D([], [], color=shade, lw=thickness, label=label))
+    legend_above(axes, handles, math.ceil(len(handles) / legend_rows))
+    return figure
+
+
+def _route(places: Array, parents: list[int], one: int, other: int) -> Array:
+    """A right angle for a line of the tree, and an arc for one that closes a loop."""
+    if parents[one] == other:
+        one, other = other, one
+    start, end = places[one], places[other]
+    if parents[other] == one:
+        return np.array([start, (start[0], end[1]), end])
+    share = np.linspace(0, 1, 13)[:, None]
+    across = (end - start)[::-1] * (-1, 1) / np.hypot(*(end - start))
+    return start + share * (end - start) + 1.4 * share * (1 - share) * across
+
+
+def _beside(axes: Axes, right_pt: float, up_pt: float) -> Transform:
+    shift = ScaledTranslation(right_pt / 72, up_pt / 72, axes.figure.dpi_scale_trans)
+    return axes.transData + shift
+
+
+def _draw_units(axes: Axes, case: Case, places: dict[str, Array], room: float) -> list[Line2D]:
+    """A mark for each kind of unit at a bus, in a row above it. Returns the legend's entries."""
+    size = max(room / 4.4, 3)
+    kinds_at: dict[str, list[str]] = {}
+    for bus, kind in dict.fromkeys((unit.bus, unit.kind) for unit in case.units):
+        kinds_at.setdefault(bus, []).append(kind)
+    handles = []
+    for kind, marker in _MARKERS.items():
+        look: dict[str, Any] = {"marker": marker, "mfc": KINDS[kind], "mec": INK, "mew": 0.5}
+        for slot in range(len(_MARKERS)):
+            buses = [bus for bus, kinds in kinds_at.items() if kinds[slot : slot + 1] == [kind]]
+            shift = _beside(axes, size * (0.9 + 1.2 * slot), 1.5 * size)
+            spots = np.array([places[bus] for bus in buses]).reshape(-1, 2).T
+            axes.plot(*spots, ls="", transform=shift, ms=size, zorder=5, clip_on=False, **look)
+        if any(kind in kinds for kinds in kinds_at.values()):
+            handles.append(Line2D([], [], ls="", ms=6.5, label=kind, **look))
+    return handles

@@ -1,0 +1,72 @@
+"""Places a network's buses as in a one-line diagram: a straight trunk, and branches beside it."""
+
+from collections import defaultdict
+
+import numpy as np
+from scipy.sparse import csgraph, dok_matrix
+
+from dal_dispatch.case.model import Array, Case
+
+
+def place_buses(case: Case) -> tuple[Array, list[int]]:
+    """Each bus's column and row, and its parent in a spanning tree (negative at a root).
+
+    No two lines of the tree cross. Islands lie one below the other.
+    """
+    parents, roots = _spanning_forest(case)
+    children = defaultdict(list)
+    for bus, parent in enumerate(parents):
+        children[parent].append(bus)
+    places, top = np.zeros((len(parents), 2)), 0.0
+    for root in roots:
+        island = _place_tree(root, children)
+        rows = [row for _, row in island.values()]
+        places[list(island)] = np.array(list(island.values())) + np.array([0, top - max(rows)])
+        top -= max(rows) - min(rows) + 1
+    return places, parents
+
+
+def _spanning_forest(case: Case) -> tuple[list[int], list[int]]:
+    """Shortest paths from each island's grid connection, which cross few boundaries."""
+    number = {bus.id: k for k, bus in enumerate(case.buses)}
+    owner = {bus: name for name, buses in case.subsystems.items() for bus in buses}
+    lengths = dok_matrix((len(number), len(number)))
+    for line in case.lines:
+        inside = owner[line.from_bus] == owner[line.to_bus]
+        lengths[number[line.from_bus], number[line.to_bus]] = 1 if inside else len(number)
+    island_of = csgraph.connected_components(lengths.tocsr(), directed=False)[1]
+    roots: dict[int, int] = {}
+    for bus in (*(number[unit.bus] for unit in case.grid), *number.values()):
+        roots.setdefault(island_of[bus], bus)
+    paths = csgraph.dijkstra(
+        lengths.tocsr(), False, list(roots.values()), return_predecessors=True, min_only=True
+    )
+    return paths[1].tolist(), list(roots.values())
+
+
+def _place_tree(root: int, children: dict[int, list[int]]) -> dict[int, tuple[int, int]]:
+    order = [root]
+    for bus in order:
+        order += children[bus]
+    reach: dict[int, int] = {}  # buses on the longest path away from the root
+    for bus in reversed(order):
+        children[bus].sort(key=lambda child: -reach[child])
+        reach[bus] = 1 + max((reach[child] for child in children[bus]), default=0)
+
+    # Branches are placed from the far end back, each just beyond the rows taken on its side.
+    taken = {side: np.zeros(reach[root], dtype=int) for side in (1, -1)}
+    places = {}
+    waiting = [(root, 0, 0)]  # a branch's first bus, its column, and its parent's side
+    while waiting:
+        first, start, side = waiting.pop()
+        row = 0
+        if first != root:
+            span = slice(start - 1, start + reach[first])
+            side = side or (1 if taken[1][span].max() <= taken[-1][span].max() else -1)
+            row = taken[side][span] = taken[side][span].max() + 1
+        path = [first]
+        for column, bus in enumerate(path, start):
+            places[bus] = (column, side * row)
+            path += children[bus][:1]
+            waiting += [(child, column + 1, side) for child in children[bus][1:]]
+    return places

@@ -1,0 +1,1 @@
+"""Studies that take many simulated runs: sweeps, and the paper's comparison."""
