@@ -4,9 +4,9 @@ import dataclasses
 import json
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, TypeVar, get_args, get_origin
+from typing import Any, TypeAlias, TypeVar, get_args, get_origin
 
 import yaml
 
@@ -20,6 +20,8 @@ from dal_dispatch.errors import InputError
 from dal_dispatch.settings import RosSettings, Settings, options
 
 S = TypeVar("S", bound=Settings)
+# Other defaults than the declared ones, given the values that the user chose.
+Defaults: TypeAlias = Callable[[Mapping[str, Any]], Mapping[str, Any]]
 
 # Defaults, as multiples of the case's scale.
 _TOLERANCE = 2e-4
@@ -27,7 +29,10 @@ _PENALTY = {"dal": 0.15, "acdal": 0.15}
 
 
 def read_settings(
-    kind: type[S], file: str | os.PathLike[str] | None, given: Mapping[str, Any]
+    kind: type[S],
+    file: str | os.PathLike[str] | None,
+    given: Mapping[str, Any],
+    defaults: Defaults | None = None,
 ) -> S:
     """Settings from a file, then from `given`, whose values may be typed or text."""
     values: dict[str, Any] = {}
@@ -38,17 +43,9 @@ def read_settings(
         document.raise_problems()
         known = {item.name for item in dataclasses.fields(kind)}
         values = {name: value for name, value in values.items() if name in known}
-    problems = []
-    for name, value in given.items():
-        if name not in options(kind):
-            problems.append(f"{quote(name)} is not a setting. {suggest(name, options(kind))}")
-        elif value is not None:
-            try:
-                values[name] = _convert(value, options(kind)[name].kind)
-            except ValueError as error:
-                problems.append(f"{name} is {quote(str(value))}, {error}")
-    if problems:
-        raise InputError(*problems)
+    values |= typed_options(kind, given)
+    if defaults:
+        values = {**defaults(values), **values}
     try:
         return kind(**values)
     except InputError as error:
@@ -56,6 +53,22 @@ def read_settings(
         in_file = values.keys() - given.keys()
         places = (f"{file}: " if text.split()[0] in in_file else "" for text in error.problems)
         raise InputError(*map(str.__add__, places, error.problems)) from None
+
+
+def typed_options(kind: type[Settings], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Options as values of their settings' types. None counts as not given."""
+    values, problems, known = {}, [], options(kind)
+    for name, value in given.items():
+        if name not in known:
+            problems.append(f"{quote(name)} is not a setting. {suggest(name, known)}")
+        elif value is not None:
+            try:
+                values[name] = _convert(value, known[name].kind)
+            except ValueError as error:
+                problems.append(f"{name} is {quote(str(value))}, {error}")
+    if problems:
+        raise InputError(*problems)
+    return values
 
 
 def _convert(value: Any, kind: Any) -> Any:
@@ -72,7 +85,9 @@ def as_plain(settings: Settings) -> dict[str, Any]:
     """Settings as JSON values, which are also a settings file."""
 
     def without_none(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        return {key: str(v) if isinstance(v, Path) else v for key, v in pairs if v is not None}
+        return {
+            k: str(v.absolute()) if isinstance(v, Path) else v for k, v in pairs if v is not None
+        }
 
     return dict(json.loads(json.dumps(dataclasses.asdict(settings, dict_factory=without_none))))
 

@@ -16,6 +16,10 @@ HEADER = struct.Struct("<2sBBIQQQIIIIIIdQ")
 Outcome = Literal["converged", "partitioned", "round_limit", "deadline", "abandoned"]
 
 
+class Rejected(ValueError):
+    """A message that must not be used. Its text names the kind of fault, and quotes no input."""
+
+
 class Claim(NamedTuple):
     """A subsystem's word that its branch of the spanning tree agrees with its current plan."""
 
@@ -63,7 +67,7 @@ class Status:
     subsystem: str
     state: Literal["starting", "idle", "working"]
     run: int = 0
-    step: int = -1
+    step: int = 0
     rounds: int = 0
     outcome: str = ""  # of the last finished step
     soc: Mapping[str, float] = field(default_factory=dict)
@@ -111,7 +115,7 @@ class Readings:
 
     subsystem: str
     run: int = 0
-    step: int = -1  # of the last commands that the devices have settled on
+    step: int = 0  # of the last commands that the devices have settled on
     power_kw: Mapping[str, float] = field(default_factory=dict)
     soc: Mapping[str, float] = field(default_factory=dict)
     load_kw: Mapping[str, float] = field(default_factory=dict)
@@ -125,6 +129,7 @@ class Forecast:
 
     profile_step: int
     profiles: Mapping[str, Sequence[float]]
+    receipt: str = ""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,3 +137,17 @@ class Order:
     """From an operator to the plant."""
 
     action: Literal["pause", "resume", "safe"]
+    receipt: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlantStatus:
+    """The plant's sign of life."""
+
+    case: str
+    run: int
+    step: int
+    steps: int
+    phase: str
+    order: str  # the last one
+    receipt: str  # of the last order or forecast that it took

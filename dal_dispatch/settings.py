@@ -1,7 +1,6 @@
 """Every setting, declared once. Flags, ROS parameters, launch arguments and docs follow from it."""
 
 import dataclasses
-import functools
 import math
 import re
 from collections.abc import Collection, Iterator
@@ -251,14 +250,19 @@ class RosSettings(Settings):
     domain_id: int | None = setting(
         None, "ROS domain", Range(0, 232, open_above=False), absent="ROS_DOMAIN_ID, else a free one"
     )
-    discovery: Literal["localhost", "subnet", "peers"] = setting(
-        "localhost", "where nodes look for each other: this machine, multicast, or the listed peers"
+    discovery: Literal["localhost", "subnet"] = setting(
+        "localhost", "look for other nodes on this machine, or by multicast"
     )
-    peers: tuple[str, ...] = setting((), "addresses of the other machines")
+    peers: tuple[str, ...] = setting(
+        (), "addresses of other machines to look at, without multicast"
+    )
     insecure: bool = setting(False, "leave localhost with neither keys nor SROS 2")
     qos_depth: int = setting(4, "history depth of the neighbour topics", Range(2, 1000))
-    qos_lifespan_s: float = setting(
-        2.0, "lifespan of a neighbour message; 0 is unlimited", Range(0, 1e6)
+    qos_lifespan_s: float | None = setting(
+        None,
+        "lifespan of a neighbour message; 0 is unlimited",
+        Range(0, 1e6),
+        absent="10 on localhost, else 0",
     )
     qos_deadline_s: float = setting(
         2.0, "QoS deadline of the neighbour topics; 0 is none", Range(0, 1e6)
@@ -282,8 +286,8 @@ class RosSettings(Settings):
         for peer in self.peers:
             if not re.fullmatch(r"\w[\w.-]*", peer, re.ASCII):
                 yield f"peers holds {peer!r}, which is no IPv4 address or host name. Correct it."
-        if (self.discovery == "peers") != bool(self.peers):
-            yield "discovery peers and a list of peers go together. Give both or neither."
+        if (self.devices or self.emulate) and self.clock == "fast":
+            yield "clock is fast, but devices need time to follow. Set clock to wall or sim."
         if self.speed != 1 and self.clock != "wall":
             yield "speed applies to the wall clock only. Set clock to wall."
         if self.from_now and (self.clock == "fast" or self.speed != 1):
@@ -295,7 +299,11 @@ class RosSettings(Settings):
 
     @property
     def is_repeatable(self) -> bool:
-        return not (self.rigs or self.devices or self.from_now)
+        return not (self.rigs or self.from_now)
+
+    @property
+    def is_local(self) -> bool:
+        return self.discovery == "localhost" and not self.peers
 
 
 @dataclass(frozen=True)
@@ -317,7 +325,6 @@ class Option:
         return self.absent or ("none" if self.default == () else str(self.default))
 
 
-@functools.cache
 def options(kind: type[Settings]) -> dict[str, Option]:
     """The settings that are flags, ROS parameters and launch arguments, by name."""
     hints = get_type_hints(kind)

@@ -10,6 +10,7 @@ weights are first taken as they come, then smoothed ever more, and at last fixed
 at both ends. From there on this is plain relaxed ADMM, which converges from any point.
 """
 
+import math
 from collections.abc import Callable, Collection
 
 import numpy as np
@@ -62,7 +63,7 @@ class Admm(Method):
     def follow_tree(self, branches: Collection[str], height: int) -> None:
         # Curvature travels along a spanning tree only. Round a loop it would be counted for ever.
         self._on_tree = np.zeros(len(self.ports), dtype=bool)
-        self._on_tree[[self.ports_to[name][0] for name in branches]] = True
+        self._on_tree[[self.ports_to[name].start for name in branches]] = True
         self._round = 0
         self._eager_until = EAGER_ROUNDS + 2 * height
         self._smoothed_until = SMOOTHED_ROUNDS + 20 * height
@@ -88,7 +89,7 @@ class Admm(Method):
         return self._offer[self.ports_to[neighbour]].ravel()
 
     def offer_size(self, neighbour: str) -> int:
-        return len(self.ports_to[neighbour]) * self.part.case.horizon * self._block
+        return math.prod(self.shapes[neighbour]) * self._block
 
     def accepts(self, neighbour: str, offer: Array) -> bool:
         blocks = offer.reshape(-1, self._block, self._block)
@@ -99,7 +100,7 @@ class Admm(Method):
         self._their_flows[ports] = flows
         own = self._point[:, ports]
         gap = np.array([-flows, prices]) - own
-        relaxation = EAGER_RELAXATION if self._round <= self._eager_until else LATE_RELAXATION
+        relaxation: Array | float = EAGER_RELAXATION if self._round <= self._eager_until else LATE_RELAXATION
         if OSC and self._round <= self._smoothed_until:
             # Two indifferent ends swap their proposals for ever. Meeting half way ends that.
             last = self._last_gap[:, ports]
@@ -108,12 +109,12 @@ class Admm(Method):
             self._last_gap[:, ports] = gap
         self._anchor[:, ports] = own + relaxation * gap
 
-        theirs = offer.reshape(len(ports), *self._weights.shape[1:])
+        theirs = offer.reshape(-1, *self._weights.shape[1:])
         theirs = (theirs + theirs.swapaxes(-1, -2)) / 2
         if self._round > self._smoothed_until:
             mean = np.sqrt(self._identity * theirs * self._offer[ports])
             self._weights[ports] = self._identity * np.clip(mean, *FIXED_WEIGHT_RANGE)
-        elif len(ports) == 1 and self._on_tree[ports[0]]:
+        elif len(theirs) == 1 and self._on_tree[ports.start]:
             self._weights[ports] = theirs
         else:
             # A line that closes a loop moves against the stiffness of both its ends, and gently.
@@ -127,7 +128,8 @@ class Admm(Method):
             )
         eager = self._round <= self._eager_until
         moved = np.abs(np.array([solution.flows, solution.prices]) - self._anchor)
-        moved[:, self.program.held] = 0.0
+        if held := self.program.held:
+            moved[:, held] = 0.0
         self._softening = np.maximum(moved.max(axis=1), 0.0 if eager else 0.7 * self._softening)
         flow_gap = FLOW_SOFTENING * self._softening[0] + 1e-5
         price_gap = PRICE_SOFTENING * self._softening[1] + 1e-5

@@ -36,6 +36,9 @@ class Dal(Method):
     """Algorithm 2; Algorithm 4 if the momentum may rise above zero."""
 
     is_restless = True
+    v: Array
+    z: Array
+    multiplier: Array
 
     def __init__(
         self,
@@ -78,14 +81,12 @@ class Dal(Method):
         self.program.set_weights(np.full_like(self.program.weights, 2 * self._rho))
         shape = (len(self.ports), self.part.case.horizon)
         start = np.zeros((3, *shape))
+        start[2] = 1 / (2 * self._rho)  # the case's typical price
         if shift is not None:
             start = shifted(np.array([self.v, self.z, self.multiplier]), shift)
         self.v, self.z, self.multiplier = start
         self._previous_multiplier, self._theta = self.multiplier.copy(), 1.0
-        self._updates = {
-            name: _Updates(np.zeros((2, 2, len(ports), shape[1])))
-            for name, ports in self.ports_to.items()
-        }
+        self._updates = {name: _Updates(np.zeros((2, 2, *size))) for name, size in self.shapes.items()}
 
     def hold(self, neighbour: str, flows: Array) -> None:
         super().hold(neighbour, flows)
@@ -105,7 +106,7 @@ class Dal(Method):
             self.multiplier[inner] += self._eta[inner] * (self.v[inner] + self.z[inner])  # eq. 15
             flows, prices = solution.flows, solution.prices
             apart = gaps(flows[near], prices[near], flows[far], prices[far], self._limits)
-            inner_gap = float(apart.sum(axis=0).max())  # errors add up along a feeder
+            inner_gap = math.sqrt(np.square(apart).sum(axis=0).max())  # errors add up
 
         for name in linked:
             ports, updates = self.ports_to[name], self._updates[name]
@@ -122,7 +123,7 @@ class Dal(Method):
         return np.concatenate([[updates.proposed], updates.own.ravel()])
 
     def offer_size(self, neighbour: str) -> int:
-        return 1 + 4 * len(self.ports_to[neighbour]) * self.part.case.horizon
+        return 1 + 4 * math.prod(self.shapes[neighbour])
 
     def absorb(self, neighbour: str, flows: Array, prices: Array, offer: Array) -> None:
         updates = self._updates[neighbour]

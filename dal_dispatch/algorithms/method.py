@@ -1,11 +1,11 @@
 """What the controller needs of an algorithm. Everything is in multiples of the case's scale."""
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dal_dispatch.case.model import Array
 from dal_dispatch.case.physics import State
@@ -32,10 +32,14 @@ class Method(ABC):
 
     def __init__(self, part: Slice) -> None:
         self.part = part
-        self.ports_to: dict[str, NDArray[np.intp]] = {
-            name: np.array([n for n, port in enumerate(part.ports) if port.neighbour == name])
-            for name in part.graph.neighbours[part.name]
-        }
+        self.ports_to: dict[str, slice] = {}
+        self.shapes: dict[str, tuple[int, int]] = {}  # lines to a neighbour, and steps
+        first = 0
+        for name, ports in itertools.groupby(part.ports, lambda port: port.neighbour):
+            count = len(list(ports))
+            self.ports_to[name] = slice(first, first + count)
+            self.shapes[name] = count, part.case.horizon
+            first += count
 
     @abstractmethod
     def begin(self, state: State, shift: int | None) -> None:
@@ -65,8 +69,7 @@ class Method(ABC):
 
     def hold(self, neighbour: str, flows: Array) -> None:
         """Fix the lines to a neighbour for the rest of the step."""
-        for port, schedule in zip(self.ports_to[neighbour].tolist(), flows, strict=True):
-            self.program.hold(port, schedule)
+        self.program.hold(self.ports_to[neighbour].start, flows)
 
 
 def shifted(series: Array, steps: int) -> Array:

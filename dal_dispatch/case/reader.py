@@ -33,13 +33,22 @@ def load_case(source: str | os.PathLike[str]) -> Case:
 
     Raises InputError with every problem in the case and its profiles.
     """
-    document = Document(find_case(source))
+    return _load(find_case(source), is_whole=True)
+
+
+def load_part(folder: Path) -> Case:
+    """Read one subsystem's part of a case, whose must-run power may leave over its boundary."""
+    return _load(folder / "case.yaml", is_whole=False)
+
+
+def _load(path: Path, *, is_whole: bool) -> Case:
+    document = Document(path)
     _check_format(document)
     top = document.fields(document.root, CaseFile)
     case = _read_network(document, top)
     _report(document, find_problems(case))
     case, file_problems = _add_profiles(document, top, case)
-    if not document.has_problems and not file_problems:
+    if is_whole and not document.has_problems and not file_problems:
         _report(document, find_surplus(case))
     document.raise_problems(*file_problems)
     return case

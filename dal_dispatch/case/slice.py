@@ -32,7 +32,7 @@ class Slice:
     name: str
     case: Case
     line_numbers: tuple[int, ...]  # where each of `case.lines` stands in the whole case
-    ports: tuple[Port, ...]
+    ports: tuple[Port, ...]  # grouped by neighbour
     graph: Graph
     scale: Scale
     fingerprint: str  # of the whole case, so that nodes of different cases do not mix
@@ -70,7 +70,7 @@ def slices_of(case: Case) -> dict[str, Slice]:
             name=name,
             case=_own_case(case, name, parts),
             line_numbers=tuple(parts["lines"]),
-            ports=tuple(parts["ports"]),
+            ports=tuple(sorted(parts["ports"], key=lambda port: port.neighbour)),
             graph=graph,
             scale=scale,
             fingerprint=fingerprint,

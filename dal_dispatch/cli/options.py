@@ -6,7 +6,7 @@ from typing import Literal, get_args, get_origin
 
 from dal_dispatch.case.model import Case
 from dal_dispatch.case.reader import load_case
-from dal_dispatch.configure import S, fit, read_settings
+from dal_dispatch.configure import Defaults, S, fit, read_settings
 from dal_dispatch.settings import Settings, options
 
 
@@ -26,11 +26,14 @@ def add_out(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier run in DIR")
 
 
-def add_settings(parser: argparse.ArgumentParser, kind: type[Settings]) -> None:
+def add_settings(
+    parser: argparse.ArgumentParser, kind: type[Settings], *, with_file: bool = True
+) -> None:
     group = parser.add_argument_group("settings")
-    group.add_argument(
-        "--settings", metavar="FILE", help="a YAML file of settings; flags override it"
-    )
+    if with_file:
+        group.add_argument(
+            "--settings", metavar="FILE", help="a YAML file of settings; flags override it"
+        )
     for option in options(kind).values():
         flag, text = (
             "--" + option.name.replace("_", "-"),
@@ -48,6 +51,8 @@ def given_settings(args: argparse.Namespace, kind: type[Settings]) -> dict[str, 
     return {name: value for name in options(kind) if (value := getattr(args, name)) is not None}
 
 
-def case_and_settings(args: argparse.Namespace, kind: type[S]) -> tuple[Case, S]:
-    settings = read_settings(kind, args.settings, given_settings(args, kind))
+def case_and_settings(
+    args: argparse.Namespace, kind: type[S], defaults: Defaults | None = None
+) -> tuple[Case, S]:
+    settings = read_settings(kind, args.settings, given_settings(args, kind), defaults)
     return fit(load_case(args.case), settings)

@@ -123,7 +123,7 @@ class Agreement:
                 own = np.array([plan.solution.flows[ports], plan.prices[ports]])
                 if (
                     mark is None
-                    or gaps(*own, -mark[0], mark[1], np.inf).max() > self._tolerance / 3
+                    or gaps(own[0], own[1], -mark[0], mark[1], np.inf).max() > self._tolerance / 3
                 ):
                     self._marks[name] = own
 

@@ -16,15 +16,17 @@ from dal_dispatch.case.slice import Slice
 from dal_dispatch.control.agreement import Heard
 from dal_dispatch.control.availability import Availability
 from dal_dispatch.control.fallback import aged
-from dal_dispatch.control.link import Rejected, take_apart
+from dal_dispatch.control.link import take_apart
 from dal_dispatch.control.negotiation import Context, Negotiation, Result
 from dal_dispatch.control.setpoints import first_step
-from dal_dispatch.messages import Measurement, Packet, Setpoints, Status
+from dal_dispatch.messages import Measurement, Packet, Rejected, Setpoints, Status
 from dal_dispatch.settings import Settings
 
 # Neighbours that differ in any of these would agree on nonsense, or wait for each other for ever.
-_SHARED = ("algorithm", "mode", "stop", "tolerance", "penalty", "eta", "momentum_cap", "lines")
-_SHARED += ("max_rounds", "seed", "link_up", "activity", "links", "subsystems")
+_SHARED = (
+    *("algorithm", "mode", "stop", "tolerance", "penalty", "eta", "momentum_cap", "lines"),
+    *("max_rounds", "seed", "link_up", "activity", "links", "subsystems"),
+)
 
 
 class Output(NamedTuple):
@@ -60,6 +62,7 @@ class Controller:
         self._step: Negotiation | None = None
         self._setpoints: Setpoints | None = None
         self._outcome = ""
+        self._past_runs: deque[int] = deque(maxlen=16)
         self._owes_reply = False
 
     def measure(self, measurement: Measurement, now: float) -> None:
@@ -69,14 +72,16 @@ class Controller:
             self._owes_reply = True
             return
         same_run = last is not None and measurement.run == last.run
-        if last and same_run and measurement.step < last.step:
+        if measurement.run in self._past_runs or (
+            last and same_run and measurement.step < last.step
+        ):
             return
+        if last and not same_run:
+            self._past_runs.append(last.run)
         elapsed = measurement.step - last.step if last and same_run else None
         self._schedules = {
-            name: aged(self._schedules[name], elapsed)
-            if elapsed
-            else np.zeros((len(ports), self.part.case.horizon))
-            for name, ports in self._method.ports_to.items()
+            name: aged(self._schedules[name], elapsed) if elapsed else np.zeros(shape)
+            for name, shape in self._method.shapes.items()
         }
         self._method.begin(measurement, elapsed if self._context.settings.warm_start else None)
         self._step = Negotiation(self._context, measurement, self._schedules, now)

@@ -28,8 +28,7 @@ def plan_alone(
     program = Program(part, part.ports, part.case.lines, 1, solver)
     program.begin(state)
     for name, ports in method.ports_to.items():
-        for port, schedule in zip(ports.tolist(), flows[name], strict=True):
-            program.hold(port, schedule)
+        program.hold(ports.start, flows[name])
     try:
         solution = program.solve(np.zeros((len(part.ports), part.case.horizon)))
     except SolverError:

@@ -8,22 +8,18 @@ import numpy as np
 
 from dal_dispatch.algorithms.method import Method
 from dal_dispatch.control.agreement import Heard
-from dal_dispatch.messages import Packet
+from dal_dispatch.messages import Packet, Rejected
 
 _ABSURD = 1e9  # times the case's scale
 _INBOX = 4  # in lockstep a neighbour is never more than one packet ahead
 
 
-class Rejected(ValueError):
-    """A packet that must not be used. Its text names the kind of fault."""
-
-
 def take_apart(packet: Packet, method: Method) -> Heard:
     """Check a packet's values, and split them into their parts."""
-    ports, values = method.ports_to[packet.sender], packet.values
+    values = packet.values
     if packet.round == 0:
         return Heard(packet, values, values, values, values)
-    shape = (2, len(ports), method.part.case.horizon)
+    shape = (2, *method.shapes[packet.sender])
     pair = math.prod(shape)
     plain = pair + (0 if packet.final else method.offer_size(packet.sender))
     if len(values) not in (plain, plain + pair):

@@ -29,7 +29,7 @@ class Connection:
         except ImportError as error:
             raise InputError(
                 "the device bridge needs pymodbus 3. "
-                "Install it with: pip install 'dal_dispatch[devices]'"
+                "Install it from the checkout with: pip install '.[devices]'"
             ) from error
         # pymodbus logs each failed attempt; the bridge reports failures in its readings.
         for name in ("pymodbus", "pymodbus_internal"):

@@ -155,7 +155,7 @@ def _missing(case: Case) -> list[str]:
     if not INSTALLED:
         problems.append(
             "the AC power flow needs the power-grid-model package. "
-            "Install it with: pip install 'dal_dispatch[ac]'"
+            "Install it from the checkout with: pip install '.[ac]'"
         )
     if case.base_kv is None:
         problems.append(

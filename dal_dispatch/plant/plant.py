@@ -144,6 +144,8 @@ class Plant:
         """For the rigs. A unit without a set point is to take its safe state."""
         running = self.phase in (Phase.DISPATCHING, Phase.DELIVERING) and not self._overridden
         step = self.step - (self.phase is Phase.DISPATCHING)
+        if step < 0:
+            return []
         return [
             Commands(
                 subsystem=name,

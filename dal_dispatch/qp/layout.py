@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from dal_dispatch.case import physics
@@ -162,7 +163,7 @@ class Layout:
                 starts.append(model.start)
         return starts, must_run_kw
 
-    def _add_relief(self, most_kw: Array, sign: int, price: float) -> tuple[Array, Array | None]:
+    def _add_relief(self, most_kw: Array, sign: int, price: float) -> tuple[NDArray[np.intp], Array | None]:
         """Shedding or spilling: one series a zone, shared among its buses in proportion.
 
         Returns each bus's series and share; no share if nothing can be relieved.

@@ -58,17 +58,17 @@ class Program:
         self._held: dict[int, Array] = {}
         self._lay_out()
 
-    def hold(self, port: int, flows: Array) -> None:
-        """Keep a port at a schedule for the rest of the step, or as near to it as can be."""
-        self._held[port] = flows
+    def hold(self, first_port: int, flows: Array) -> None:
+        """Keep some ports at a schedule for the rest of the step, or as near to it as can be."""
+        self._held.update(enumerate(flows, first_port))
         self._lay_out()
 
     def set_weights(self, weights: Array) -> None:
         self.weights = weights.copy()
-        self.weights[self.held] = 0.0
-        problem = self._solver.problem
-        problem.hessian.data[: weights.size] = self.weights.ravel()
-        problem.hessian_revision += 1
+        if self._held:
+            self.weights[self.held] = 0.0
+        self._solver.problem.hessian.data[: weights.size] = self.weights.ravel()
+        self._solver.hessian_changed()
 
     def solve(self, offsets: Array) -> Solution:
         """The optimum for these z. Raises SolverError if none can be verified."""
@@ -117,7 +117,7 @@ class Program:
         else:
             problem = self._solver.problem
             problem.rhs, problem.lower, problem.upper = limits
-            problem.limits_revision += 1
+            self._solver.limits_changed()
         self._layout = layout
         self.set_weights(self.weights)
 

@@ -31,7 +31,7 @@ class SolverError(ArithmeticError):
 class Problem:
     """Minimise x'Px / 2 + linear'x where Ax = rhs and lower <= x <= upper.
 
-    A and the pattern of P never change. Whoever changes the rest counts up a revision.
+    A and the pattern of P never change. The rest may.
     """
 
     hessian: sparse.csc_matrix
@@ -40,8 +40,6 @@ class Problem:
     rhs: Array
     lower: Array
     upper: Array
-    hessian_revision: int = 0
-    limits_revision: int = 0
 
 
 class Backend(Protocol):
@@ -61,7 +59,7 @@ class Daqp:
         self._sense = np.zeros(len(upper), dtype=np.intc)
         self._sense[len(problem.lower) :] = 5  # equalities
         dense = problem.equations.toarray(order="C")
-        hessian = problem.hessian.toarray(order="C")
+        hessian = problem.hessian.toarray().T
         self._ready = (
             self._model.setup(hessian, problem.linear, dense, upper, lower, self._sense)[0] >= 0
         )
@@ -69,7 +67,7 @@ class Daqp:
     def solve(self, problem: Problem, new_hessian: bool, new_limits: bool) -> tuple[Array, Array]:
         changes = {"f": problem.linear}
         if new_hessian:
-            changes["H"] = problem.hessian.toarray(order="C")
+            changes["H"] = problem.hessian.toarray().T
         if new_limits:
             changes["bupper"], changes["blower"] = self._limits(problem)
         if not self._ready or self._model.update(**changes) < 0:
@@ -167,16 +165,24 @@ class Solver:
         suited = [name for name in INSTALLED if small or name != "daqp"]
         self._order = suited if preferred == "auto" else [preferred]
         self._running: dict[str, tuple[Backend, int, int]] = {}
+        self._hessian_revision = self._limits_revision = 0
         self._equations = problem.equations.toarray() if small else problem.equations
         self._transposed = self._equations.T
+
+    def hessian_changed(self) -> None:
+        self._hessian_revision += 1
+
+    def limits_changed(self) -> None:
+        self._limits_revision += 1
 
     def solve(self) -> tuple[Array, Array]:
         """The minimiser, and the force with which its bounds push back on each variable."""
         problem = self.problem
-        now = problem.hessian_revision, problem.limits_revision
+        now = self._hessian_revision, self._limits_revision
         for name in self._order:
             # A backend that fails is dropped, so that a spoilt warm start does not outlive it.
-            backend, *seen = self._running.pop(name, None) or (BACKENDS[name](problem), *now)
+            running = self._running.pop(name) if name in self._running else None
+            backend, *seen = running or (BACKENDS[name](problem), *now)
             try:
                 x, y = backend.solve(problem, seen[0] != now[0], seen[1] != now[1])
                 answer = self._checked(x, y)
@@ -193,6 +199,7 @@ class Solver:
         downhill = np.minimum(np.maximum(x - gradient, problem.lower), problem.upper)
         # Written so that NaN fails.
         feasible = np.abs(self._equations @ x - problem.rhs).max() <= _FEASIBLE
-        if not (feasible and np.abs(downhill - x).max() <= _STATIONARY):
+        slope = np.abs(downhill - x).max()
+        if not (feasible and (slope <= _STATIONARY or slope <= 1e-7 * np.abs(y).max() < np.inf)):
             raise SolverError
         return x, gradient

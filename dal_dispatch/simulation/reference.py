@@ -16,8 +16,8 @@ def central_cost(case: Case, settings: Settings, steps: int) -> float | None:
         return None
     trips = tuple(outage for outage in settings.outages if outage.unit)
     alone = Settings(algorithm="central", steps=steps, outages=trips)
-    kept = ("tolerance", "penalty", "max_rounds", "deadline_s", "silence_s", "period_ms", "solver")
-    kept += ("seed", "forecast_error", "soc_noise")
+    kept = ["tolerance", "penalty", "max_rounds", "deadline_s", "silence_s", "period_ms", "solver"]
+    kept += ["seed", "forecast_error", "soc_noise"]
     cost = 0.0
     for record in Simulator(
         case, replace(alone, **{name: getattr(settings, name) for name in kept})

@@ -331,5 +331,5 @@ def test_retries_back_off(case, device, until, stack):
 
 def test_a_missing_pymodbus_names_the_extra(case, device, monkeypatch):
     monkeypatch.setitem(sys.modules, "pymodbus.client", None)
-    with pytest.raises(InputError, match=r"dal_dispatch\[devices\]"):
+    with pytest.raises(InputError, match=r"\[devices\]"):
         Bridge([device()], {"battery": case.storage[0]})

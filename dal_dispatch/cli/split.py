@@ -1,0 +1,39 @@
+"""`dal-dispatch split`: one bundle for each machine."""
+
+import argparse
+from pathlib import Path
+
+from dal_dispatch.cli import options
+from dal_dispatch.errors import InputError
+from dal_dispatch.ros.bundle import write_bundles
+from dal_dispatch.ros.discovery import require_protection
+from dal_dispatch.ros.plan import devices_by_subsystem, with_bridges
+from dal_dispatch.settings import RosSettings
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_case(parser)
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", required=True, help="a new or empty folder"
+    )
+    parser.add_argument("--unsigned", action="store_true", help="write no keys, as for SROS 2")
+    options.add_settings(parser, RosSettings)
+
+
+def main(args: argparse.Namespace) -> int:
+    case, settings = options.case_and_settings(args, RosSettings)
+    if args.out.exists() and (args.out.is_file() or any(args.out.iterdir())):
+        raise InputError(
+            f"{args.out}: this is not empty, and keys are never overwritten. Name another folder."
+        )
+    if not args.unsigned:
+        require_protection(settings, has_keys=True)
+    devices = devices_by_subsystem(case, settings)
+    bundles = write_bundles(
+        case, with_bridges(settings, list(devices)), devices, args.out, signed=not args.unsigned
+    )
+    print(f"{len(bundles)} bundles in {args.out}. Copy each to its machine, and start it there:")
+    print(f"  dal-dispatch node {bundles[-1]}")
+    if settings.is_local:
+        print("They stay on localhost until they are given --discovery subnet, or --peers.")
+    return 0

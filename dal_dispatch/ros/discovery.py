@@ -1,0 +1,157 @@
+"""Where a process looks for the others, and which ROS domain a run takes."""
+
+import contextlib
+import importlib.metadata
+import os
+import re
+import socket
+from collections.abc import Iterator
+from pathlib import Path
+
+from dal_dispatch.errors import InputError
+from dal_dispatch.settings import RosSettings
+
+_CLAIM = "dal-dispatch"
+_SAFE_DOMAINS = range(1, 102)  # higher ones reach into Linux's ephemeral ports
+
+# ROS's own localhost mode still listens on every interface, finds only 32 processes, and leaves
+# files in /dev/shm when a node is killed. So Fast DDS gets a profile: UDP only, no multicast.
+_PROFILE = """<?xml version="1.0" encoding="UTF-8"?>
+<profiles xmlns="http://www.eprosima.com/XMLSchemas/fastRTPS_Profiles">
+  <transport_descriptors><transport_descriptor>
+    <transport_id>udp</transport_id><type>UDPv4</type>
+    <maxInitialPeersRange>{reach}</maxInitialPeersRange>{interfaces}
+  </transport_descriptor></transport_descriptors>
+  <participant profile_name="dal_dispatch" is_default_profile="true"><rtps>
+    <userTransports><transport_id>udp</transport_id></userTransports>
+    <useBuiltinTransports>false</useBuiltinTransports>
+    <builtin>
+      <metatrafficUnicastLocatorList><locator/></metatrafficUnicastLocatorList>
+      <initialPeersList>{peers}</initialPeersList>
+    </builtin>
+  </rtps></participant>
+</profiles>
+"""
+_LOOPBACK_ONLY = "<interfaceWhiteList><address>127.0.0.1</address></interfaceWhiteList>"
+
+
+def fast_dds_profile(settings: RosSettings) -> str:
+    """The XML for discovery on localhost, or among static peers."""
+    addresses = dict.fromkeys(["127.0.0.1", *map(_resolve, settings.peers)])
+    return _PROFILE.format(
+        reach=16 if settings.peers else 100,  # processes on one machine
+        interfaces="" if settings.peers else _LOOPBACK_ONLY,
+        peers="".join(
+            f"<locator><udpv4><address>{a}</address></udpv4></locator>" for a in addresses
+        ),
+    )
+
+
+def environment(settings: RosSettings, profile: Path | None) -> dict[str, str]:
+    """The variables that set discovery, for Humble and for later releases."""
+    if settings.discovery == "subnet":
+        return {"ROS_LOCALHOST_ONLY": "0", "ROS_AUTOMATIC_DISCOVERY_RANGE": "SUBNET"} | (
+            {"ROS_STATIC_PEERS": ";".join(settings.peers)} if settings.peers else {}
+        )
+    variables = {"ROS_DISCOVERY_SERVER": "", "ROS_STATIC_PEERS": ""}
+    if profile is None:  # not Fast DDS
+        return variables | {
+            "ROS_LOCALHOST_ONLY": "0" if settings.peers else "1",
+            "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST",
+            "ROS_STATIC_PEERS": ";".join(settings.peers),
+        }
+    return variables | {
+        "ROS_LOCALHOST_ONLY": "0",
+        "ROS_AUTOMATIC_DISCOVERY_RANGE": "SYSTEM_DEFAULT",
+        "FASTDDS_DEFAULT_PROFILES_FILE": str(profile),
+        "FASTRTPS_DEFAULT_PROFILES_FILE": "" if _is_kilted_or_later() else str(profile),
+    }
+
+
+def _is_kilted_or_later() -> bool:
+    """These releases warn about the profile's older variable."""
+    with contextlib.suppress(ImportError, ValueError):
+        return int(importlib.metadata.version("rclpy").split(".")[0]) >= 9
+    return False
+
+
+def require_protection(settings: RosSettings, *, has_keys: bool) -> None:
+    """Refuse to let strangers move a set point."""
+    enforced = (os.environ.get("ROS_SECURITY_ENABLE"), os.environ.get("ROS_SECURITY_STRATEGY"))
+    if settings.is_local or settings.insecure or enforced == ("true", "Enforce"):
+        return
+    if not has_keys:
+        raise InputError(
+            "these nodes would leave localhost, where anyone on the network could move a set point. "
+            "Start the nodes from the keyed bundles of `dal-dispatch split`, enforce SROS 2, "
+            "or add --insecure."
+        )
+    if settings.clock == "sim":
+        raise InputError(
+            "clock is sim, but /clock cannot be signed, so anyone on the network could drive the "
+            "steps. Use the wall clock, enforce SROS 2, or add --insecure."
+        )
+
+
+def domain_of_environment() -> int | None:
+    text = os.environ.get("ROS_DOMAIN_ID", "").strip()
+    if text and not (text.isascii() and text.isdigit() and int(text) <= 232):
+        raise InputError(f"ROS_DOMAIN_ID is {text!r}, not a number from 0 to 232. Correct it.")
+    return int(text) if text else None
+
+
+def claim_domain(settings: RosSettings) -> tuple[int, socket.socket]:
+    """A domain in which no other run of this machine uses the namespace.
+
+    The claim is an abstract socket: it lasts while that is open, and no crash can leave it behind.
+    """
+    for domain in _candidates(settings):
+        claim = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+        try:
+            claim.bind(f"\0{_CLAIM}/{domain}/{settings.namespace.strip('/')[:80]}")
+        except OSError:
+            claim.close()
+        else:
+            return domain, claim
+    raise InputError(
+        f"another run on this machine uses namespace {settings.namespace} in that ROS domain. "
+        "Choose another domain_id or namespace."
+    )
+
+
+def claimed_runs() -> list[tuple[int, str]]:
+    """The domain and namespace of each run on this machine."""
+    with contextlib.suppress(OSError):
+        sockets = Path("/proc/net/unix").read_text(errors="replace")
+        return [(int(d), name) for d, name in re.findall(rf"@{_CLAIM}/(\d+)/(\S+)", sockets)]
+    return []
+
+
+def _candidates(settings: RosSettings) -> Iterator[int]:
+    if settings.domain_id is not None:
+        yield settings.domain_id
+        return
+    if (inherited := domain_of_environment()) is not None:
+        yield inherited
+    if not settings.is_local:  # other machines cannot guess a free domain
+        yield from [0] if inherited is None else []
+        return
+    yield from (domain for domain in _SAFE_DOMAINS if _is_unused(domain))
+
+
+def _is_unused(domain: int) -> bool:
+    """Whether the discovery ports of a domain's first few processes are free."""
+    for port in range(7410 + 250 * domain, 7430 + 250 * domain, 2):
+        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+            try:
+                probe.bind(("127.0.0.1", port))
+            except OSError:
+                return False
+    return True
+
+
+def _resolve(peer: str) -> str:
+    try:
+        return socket.gethostbyname(peer)
+    except (OSError, UnicodeError):
+        raise InputError(f"peers: {peer} has no IPv4 address. Give the address itself.") from None

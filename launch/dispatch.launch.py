@@ -1,0 +1,12 @@
+"""Any case: a controller for each subsystem, and a plant.
+
+ros2 launch dal_dispatch dispatch.launch.py case:=ring6 out:=runs/ring
+"""
+
+from launch import LaunchDescription
+
+from dal_dispatch.ros.launching import describe_run
+
+
+def generate_launch_description() -> LaunchDescription:
+    return describe_run()

@@ -1,0 +1,12 @@
+"""Hardware in the loop: the wall clock, and batteries behind Modbus. Emulated by default.
+
+ros2 launch dal_dispatch hil.launch.py case:=feeder devices:=devices.yaml
+"""
+
+from launch import LaunchDescription
+
+from dal_dispatch.ros.launching import describe_run
+
+
+def generate_launch_description() -> LaunchDescription:
+    return describe_run(hil=True)

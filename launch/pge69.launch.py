@@ -1,0 +1,12 @@
+"""The paper's 69-bus day: eight controllers and a plant.
+
+ros2 launch dal_dispatch pge69.launch.py algorithm:=acdal link_up:=0.9
+"""
+
+from launch import LaunchDescription
+
+from dal_dispatch.ros.launching import describe_run
+
+
+def generate_launch_description() -> LaunchDescription:
+    return describe_run("pge69")
