@@ -5,6 +5,7 @@ import sys
 
 from dal_dispatch.case.reader import load_case
 from dal_dispatch.case.shipped import shipped_path
+from dal_dispatch.cli.report import require
 from dal_dispatch.cli.sweep import add_batch
 from dal_dispatch.errors import RunError
 from dal_dispatch.results.reader import read_run
@@ -28,7 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from dal_dispatch.studies.paper_plots import save_figures  # optional library; --help needs none
+    require("matplotlib")
+    from dal_dispatch.studies.paper_plots import save_figures
 
     batch = Batch(load_case(shipped_path(f"config/cases/{paper.CASE}/case.yaml")), args.out)
     wanted = paper.study_settings(batch.case, {name: getattr(args, name) for name in _FLAGS})

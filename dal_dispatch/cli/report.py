@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import importlib
 import re
 import sys
 from pathlib import Path
@@ -32,7 +33,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from dal_dispatch.results.report.page import render  # optional libraries; --help needs none
+    require("matplotlib", "jinja2")
+    from dal_dispatch.results.report.page import render
 
     runs = [read_run(path) for path in {path.resolve(): path for path in args.folders}.values()]
     count = max(run.summary["steps"] for run in runs)
@@ -50,6 +52,18 @@ def main(args: argparse.Namespace) -> int:
         ) from None
     print(f"report    {path}")
     return 0
+
+
+def require(*libraries: str) -> None:
+    """Load what draws. It is optional, so it is imported late, and --help needs none of it."""
+    try:
+        for library in libraries:
+            importlib.import_module(library)
+    except ImportError as error:
+        raise InputError(
+            f"this command needs {library}, which does not load: {error}."
+            " Install it from the checkout with: pip install '.[report]'"
+        ) from None
 
 
 def _window(text: str, count: int) -> range:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from dal_dispatch.case.reader import load_case
 from dal_dispatch.cli import options
+from dal_dispatch.cli.report import require
 from dal_dispatch.settings import Settings
 from dal_dispatch.studies import sweep
 from dal_dispatch.studies.batch import Batch
@@ -45,7 +46,7 @@ def add_batch(parser: argparse.ArgumentParser, folder: str) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from dal_dispatch.results.plots.style import plain  # optional library; --help needs none
+    require("matplotlib")
     from dal_dispatch.studies.sweep_plot import plot_sweep
 
     axes, batch = sweep.parse_axes(args.vary), Batch(load_case(args.case), args.out)
@@ -73,7 +74,7 @@ def main(args: argparse.Namespace) -> int:
     finally:  # so that the table and the plot never show another sweep
         rows = [sweep.row_of(point, batch) for point in points]
         sweep.write_table(rows, args.out / "sweep.csv")
-        plot_sweep(plain(batch.case.name, 40), axes, rows, args.out / "sweep.png")
+        plot_sweep(batch.case.name, axes, rows, args.out / "sweep.png")
     counts = Counter(row["status"] for row in rows)
     print("runs      " + ", ".join(f"{count} {status}" for status, count in counts.items()))
     print(f"table     {args.out / 'sweep.csv'}\nplot      {args.out / 'sweep.png'}")

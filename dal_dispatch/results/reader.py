@@ -24,6 +24,7 @@ from dal_dispatch.results.summary import FORMAT
 
 _MAX_MB = 1024
 _ROWS_AT_ONCE = 20_000  # a long run has millions, which would fill the memory as strings
+_UNKNOWN = ("", "nan", "inf", "-inf")
 _STEP_NUMBERS = (
     "iterations cost load_kw shed_kw transfer_kw coupled_imbalance_kw local_imbalance_kw"
     " system_imbalance_kw"
@@ -115,15 +116,11 @@ def read_run(folder: Path) -> Run:
         return _Table(folder / f"{name}.csv", summary, numbers.split(), texts.split())
 
     steps = table("steps", _STEP_NUMBERS, "outcome")
-    index, first = np.unique(steps["step"], return_index=True)
-    if len(index) < summary["steps"]:
-        raise InputError(
-            f"{steps.path}: it holds {len(index)} of the {summary['steps']} steps that {SUMMARY}"
-            " counts. Restore the missing rows."
-        )
+    steps.expect(summary["steps"])
+    order = np.argsort(steps["step"])
 
     def grids(rows: _Table, places: NDArray[Any], width: int, columns: str) -> dict[str, Array]:
-        found = {name: np.full((len(index), width), np.nan) for name in columns.split()}
+        found = {name: np.full((len(order), width), np.nan) for name in columns.split()}
         for name, grid in found.items():
             grid[rows["step"].astype(int), places] = rows[name]
         return found
@@ -140,12 +137,15 @@ def read_run(folder: Path) -> Run:
     unit_places = units.places("unit", [unit.id for unit in case.units])
     line_places = lines.places("line", [str(number) for number in range(len(case.lines))])
     bus_places = buses.places("bus", [bus.id for bus in case.buses])
+    units.expect(len(order) * len(case.units), unit_places)
+    lines.expect(len(order) * len(case.lines), line_places)
     rounds = np.column_stack([gaps["step"], gaps["round"], gaps["gap_kw"]])
     return Run(
         folder=folder,
         summary=summary,
         case=case,
-        steps={name: steps[name][first] for name in ("step", "outcome", *_STEP_NUMBERS.split())},
+        steps={name: steps[name][order] for name in ("step", *_STEP_NUMBERS.split())}
+        | {"outcome": np.array([text.strip() for text in steps["outcome"][order]], dtype=object)},
         **grids(units, unit_places, len(case.units), "power_kw soc"),
         **grids(lines, line_places, len(case.lines), "flow_kw price_per_kwh"),
         **grids(buses, bus_places, len(case.buses), "shed_kw voltage_pu"),
@@ -181,6 +181,15 @@ class _Table:
     def __getitem__(self, column: str) -> NDArray[Any]:
         return self._columns[column]
 
+    def expect(self, count: int, places: NDArray[Any] | int = 0) -> None:
+        """Check that no row has gone, as with a filter, and that none is there twice."""
+        found = len(np.unique(self["step"] * (np.max(places, initial=0) + 1) + places))
+        if not count == found == len(self["step"]):
+            raise InputError(
+                f"{self.path}: the steps that {SUMMARY} counts need {count} different rows, but"
+                f" there are {found} among {len(self['step'])}. Restore the file."
+            )
+
     def places(self, column: str, names: Sequence[str]) -> NDArray[Any]:
         """For each row, where its name stands among the case's."""
         known = {spell(name): k for spell in (str.strip, cell) for k, name in enumerate(names)}
@@ -196,7 +205,8 @@ class _Table:
         """Each row's line number and wanted cells."""
         for heading in itertools.islice(re.finditer(r"(?im)^.*\bstep\b.*$", text), 20):
             self._separator = max(",;\t|", key=heading[0].count)
-            header = [name.strip(' "\xa0').lower() for name in heading[0].split(self._separator)]
+            words = heading[0].lower().replace('"', "").split(self._separator)
+            header = ["_".join(name.split()) for name in words]
             if set(wanted) <= set(header):
                 break
         else:
@@ -236,7 +246,7 @@ class _Table:
         counts = np.isin(names[1 : 2 + len(numbers)], ("step", "iterations", "round", "count"))
         wrong = np.where(counts, ~((values >= 0) & (values % 1 == 0)), given & np.isnan(values))
         for row, place in np.argwhere(wrong):
-            if counts[place] or figures[row, place].strip():
+            if counts[place] or figures[row, place].strip().lower() not in _UNKNOWN:
                 raise InputError(
                     f"{self.path}:{cells[row, 0]}: {names[1 + place]} is"
                     f" {quote(figures[row, place])}, which is not a"
@@ -245,7 +255,8 @@ class _Table:
         return columns | dict(zip(names[1:], values.T, strict=False))
 
     def _numbers(self, cells: list[str]) -> Array:
-        """By the decimal mark that explains the most cells."""
+        """By the decimal mark that explains the most cells, and the rest by the other."""
         marks = ["point", "comma"] if "," in "".join(cells) else ["point"]
         readings = [parse_numbers(cells, m) for m in marks[:: 1 if self._separator == "," else -1]]
-        return min(readings, key=lambda values: np.isnan(values).sum())
+        readings.sort(key=lambda values: np.isnan(values).sum())
+        return np.where(np.isnan(readings[0]), readings[-1], readings[0])

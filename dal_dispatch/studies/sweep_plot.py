@@ -22,7 +22,7 @@ _MOST_CURVES = 2 * len(PALETTE)
 
 
 def plot_sweep(
-    title: str, varied: Mapping[str, Sequence[str]], rows: Sequence[Mapping[str, Any]], path: Path
+    case: str, varied: Mapping[str, Sequence[str]], rows: Sequence[Mapping[str, Any]], path: Path
 ) -> None:
     """Draw the finished rows. The first setting other than the seed runs along the bottom."""
     along, *others = [name for name in varied if name != "seed"] or ["seed"]
@@ -31,6 +31,7 @@ def plot_sweep(
         if row["status"] == "finished":
             label = ", ".join(f"{name} {plain(row[name])}" for name in others)
             curves.setdefault(label, []).append(row)
+    title = plain(case, 40)
     if along != "seed" and "seed" in varied:
         title += ": a dot for each seed, a line through their mean"
     if len(curves) > _MOST_CURVES:

@@ -84,6 +84,8 @@ def _boundary(axes: Axes, run: Run, values: Array, unit: str) -> None:
     crossing = [k for k, (one, other) in enumerate(sides) if one != other]
     if np.isnan(values[:, crossing]).all():
         return
+    axes.axhline(0, color=FAINT, lw=0.8)  # so that the scale does not magnify mere rounding
+    axes.update_datalim([(run.steps["step"][0], 0)])
     crossing.sort(key=lambda k: -np.nansum(np.abs(run.flow_kw[:, k])))
     for number, k in enumerate(sorted(crossing[:MOST_LINES])):
         line = run.case.lines[k]
@@ -105,7 +107,7 @@ def rounds(axes: Axes, run: Run) -> None:
     if missed.any():
         middles = run.steps["step"][missed] + 0.5
         axes.plot(middles, counts[missed], "v", color=ALARM, ms=5, label="did not converge")
-    axes.set_ylim(bottom=0)
+    axes.set_ylim(0, 1.08 * max(counts.max(), 1))
     _over_steps(axes, run, "rounds")
 
 

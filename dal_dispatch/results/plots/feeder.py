@@ -42,54 +42,70 @@ def loading(case: Case, flow_kw: Array) -> Array:
 def draw_feeder(case: Case, flow_kw: Array | None = None, width: float = 12.4) -> Figure:
     """Without flows, all lines look alike. The width is in inches."""
     places, parents = place_buses(case)
-    columns, rows = np.ptp(places, axis=0) + 1
-    height = float(np.clip(0.037 * width * rows, 1.2, 0.75 * width))
     named = [plain(name, 12) for name in case.subsystems if len(case.subsystems) <= len(PALETTE)]
     legend_rows = math.ceil((6.8 + sum(0.4 + 0.08 * len(name) for name in named)) / (width - 0.4))
-    legend_height = 0.1 + 0.19 * legend_rows
-    # Points between two buses, which everything is sized by.
-    room = min(72 * width / columns, 72 * height / rows, 32)
-    figure = Figure((width, height + legend_height), constrained_layout=False)
-    axes = figure.add_axes((0.005, 0, 0.98, height / (height + legend_height)))
-    axes.set_xlim(-0.6, columns - 0.3)
+    columns, rows = np.ptp(places, axis=0) + 1
+    height = float(np.clip(0.037 * width * rows, min(0.75 * rows, 2.2), 0.75 * width))
+    figure = Figure((width, height + 0.15 + 0.19 * legend_rows), constrained_layout=False)
+    axes = figure.add_axes((0.005, 0, 0.98, height / figure.get_figheight()))
+    margin = max(0.6, (width / 1.6 - columns) / 2)  # a small network is not stretched
+    axes.set_xlim(-margin, columns - 0.9 + margin)
     axes.set_ylim(places[:, 1].min() - 0.6, places[:, 1].max() + 0.6)
     axes.set_axis_off()
+    # Points between two buses, which everything is sized by.
+    room = min(72 * width / columns, 72 * height / rows, 36)
 
     number = {bus.id: k for k, bus in enumerate(case.buses)}
-    owner = np.zeros(len(number), dtype=int)
-    for k, buses in enumerate(case.subsystems.values()):
-        owner[[number[bus] for bus in buses]] = k
-    ends = [(number[line.from_bus], number[line.to_bus]) for line in case.lines]
-    routes = [_route(places, parents, *pair) for pair in ends]
-    for k in range(len(case.subsystems)):
-        inner = [
-            route
-            for route, (a, b) in zip(routes, ends, strict=True)
-            if owner[a] == owner[b] == k and (parents[a] == b or parents[b] == a)
-        ]
-        pen_up = np.full((1, 2), np.nan)
-        band = np.vstack([pen_up, *(part for route in inner for part in (route, pen_up))])
-        axes.plot(*band.T, color=colour(k), alpha=0.22, lw=max(room / 2, 3), solid_capstyle="round")
-        spots = places[owner == k].T
-        axes.plot(*spots, "o", color=colour(k), ms=max(room / 4.5, 1.8), mew=0, zorder=4)
+    place_of = dict(zip(number, places, strict=True))
+    routes = [_route(places, parents, number[k.from_bus], number[k.to_bus]) for k in case.lines]
+    _draw_subsystems(axes, case, place_of, routes, room)
     if room >= 14:
-        below = _beside(axes, 2, -room / 4)
-        for bus, (x, y) in zip(case.buses, places, strict=True):
-            name = plain(bus.id, max(3, int(13 * width / columns)))
-            axes.text(x, y, name, transform=below, size=min(7, room / 3), color=MUTED, va="top")
+        look: dict[str, Any] = {"size": min(7.5, room / 3), "color": MUTED, "va": "top"}
+        for bus, (x, y) in place_of.items():
+            name = plain(bus, int(np.clip(13 * width / columns, 4, 20)))
+            axes.text(x, y, name, transform=_beside(axes, 2, -room / 3.7), **look)
+    handles = [
+        *(Patch(color=colour(k), label=name) for k, name in enumerate(named)),
+        *_draw_units(axes, case, place_of, room),
+        *_draw_lines(axes, case, flow_kw, routes, room),
+    ]
+    legend_above(axes, handles, math.ceil(len(handles) / legend_rows))
+    return figure
 
-    handles: list[object] = [Patch(color=colour(k), label=name) for k, name in enumerate(named)]
-    handles += _draw_units(axes, case, {bus: places[k] for bus, k in number.items()}, room)
-    peaks = np.zeros(len(ends)) if flow_kw is None else loading(case, flow_kw).max(0, initial=0)
+
+def _draw_subsystems(
+    axes: Axes, case: Case, places: dict[str, Array], routes: list[Array], room: float
+) -> None:
+    """Coloured buses, on a pale band along the lines between them."""
+    owner = {bus: name for name, buses in case.subsystems.items() for bus in buses}
+    pen_up = np.full((1, 2), np.nan)
+    bands = {name: [pen_up] for name in case.subsystems}
+    for line, route in zip(case.lines, routes, strict=True):
+        if owner[line.from_bus] == owner[line.to_bus]:
+            bands[owner[line.to_bus]] += [route, pen_up]
+    for k, (name, buses) in enumerate(case.subsystems.items()):
+        band, spots = np.vstack(bands[name]).T, np.array([places[bus] for bus in buses]).T
+        axes.plot(*band, color=colour(k), alpha=0.22, lw=max(room / 2, 3), solid_capstyle="round")
+        axes.plot(*spots, "o", color=colour(k), ms=max(room / 4.5, 1.8), mew=0, zorder=4)
+        if len(case.subsystems) > len(PALETTE):  # colours repeat, so a legend would not do
+            x, y = spots[:, spots[0].argmin()]
+            above = _beside(axes, -2, 2 + room / 4)
+            axes.text(x, y, plain(name, 12), transform=above, size=6.5, ha="right", zorder=6)
+
+
+def _draw_lines(
+    axes: Axes, case: Case, flow_kw: Array | None, routes: list[Array], room: float
+) -> list[Line2D]:
+    """Each line by its highest loading. Returns the legend's entries."""
+    peaks = np.zeros(len(routes)) if flow_kw is None else loading(case, flow_kw).max(0, initial=0)
     grades = np.digitize(peaks, list(_LOADINGS)) - 1
+    handles = []
     for grade, (label, shade, thickness) in enumerate(_LOADINGS.values()):
         chosen = [routes[k] for k in np.flatnonzero(grades == grade)]
         scaled = thickness * min(1, max(0.5, room / 16))
         axes.add_collection(LineCollection(chosen, colors=shade, linewidths=scaled, zorder=3))
-        if peaks.any():
-            handles.append(Line2D([], [], color=shade, lw=thickness, label=label))
-    legend_above(axes, handles, math.ceil(len(handles) / legend_rows))
-    return figure
+        handles.append(Line2D([], [], color=shade, lw=thickness, label=label))
+    return handles if peaks.any() else []
 
 
 def _route(places: Array, parents: list[int], one: int, other: int) -> Array:

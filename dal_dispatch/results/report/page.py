@@ -32,8 +32,9 @@ def render(runs: Sequence[Run], steps: range | None = None, step: int | None = N
     """The page. Charts show only `steps` if given, and the convergence of `step`."""
     named = dict(zip(_names(runs), runs, strict=True))
     shown = {name: run.during(steps) if steps else run for name, run in named.items()}
+    is_long = any(len(run.power_kw) > _LONG_RUN for run in shown.values())
     with house_style():
-        sections = [section for section in _sections(shown, step) if section.figures]
+        sections = [section for section in _sections(shown, step, is_long) if section.figures]
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -43,7 +44,7 @@ def render(runs: Sequence[Run], steps: range | None = None, step: int | None = N
     )
     environment.filters["printable"] = functools.partial(printable, width=400)
     return environment.get_template("page.html").render(
-        runs=named, sections=sections, steps=steps, facts=facts
+        runs=named, sections=sections, steps=steps, is_long=is_long, facts=facts
     )
 
 
@@ -56,9 +57,8 @@ def _names(runs: Sequence[Run]) -> list[str]:
     return ["/".join(parts[-depth:]) for parts in paths]
 
 
-def _sections(runs: Mapping[str, Run], step: int | None) -> Iterator[Section]:
+def _sections(runs: Mapping[str, Run], step: int | None, is_long: bool) -> Iterator[Section]:
     started = {name: run for name, run in runs.items() if len(run.power_kw)}
-    is_long = any(len(run.power_kw) > _LONG_RUN for run in runs.values())
 
     def blank() -> Axes:
         return Figure((_FULL if is_long else _HALF, _HEIGHT)).add_subplot()

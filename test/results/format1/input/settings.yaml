@@ -1,0 +1,42 @@
+algorithm: admm
+steps: 3
+horizon: 2
+mode: lockstep
+stop: optimal
+tolerance: 0.0036000000000000003
+penalty: 0.01
+eta: 0.2
+momentum_cap: 0.6
+warm_start: true
+max_rounds: 10000
+solver: auto
+seed: 0
+reference: true
+link_up: 1.0
+activity: 1.0
+loss: 0.0
+burst: 1.0
+delay_ms: 0.0
+duplicate: 0.0
+deadline_s: 1800.0
+silence_s: 5.0
+period_ms: 50.0
+forecast_error: 0.0
+soc_noise: 0.0
+ac: true
+voltage_band: 0.05
+links: []
+subsystems: []
+lines: []
+outages:
+- link:
+  - town
+  - farm
+  step: 1
+  steps: 1
+  after_s: 0.0
+- link: []
+  unit: =diesel
+  step: 2
+  steps: 1
+  after_s: 0.0
