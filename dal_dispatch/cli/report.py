@@ -83,7 +83,7 @@ def _with_reference(run: Run) -> Run:
         return run
     kind: type[Settings] = RosSettings if "clock" in summary else Settings
     try:
-        case, settings = fit(run.case, read_settings(kind, run.folder / SETTINGS, {}))
+        case, settings = fit(run.case, read_settings(kind, run.folder / SETTINGS, {"ac": False}))
     except InputError as error:
         print(f"{error}\nThe report goes without the central optimum.", file=sys.stderr)
         return run

@@ -43,9 +43,10 @@ def draw_feeder(case: Case, flow_kw: Array | None = None, width: float = 12.4) -
     """Without flows, all lines look alike. The width is in inches."""
     places, parents = place_buses(case)
     named = [plain(name, 12) for name in case.subsystems if len(case.subsystems) <= len(PALETTE)]
-    legend_rows = math.ceil((6.8 + sum(0.4 + 0.08 * len(name) for name in named)) / (width - 0.4))
+    legend_inches = (3.2 if flow_kw is None else 6.8) + sum(0.4 + 0.08 * len(n) for n in named)
+    legend_rows = math.ceil(legend_inches / (width - 0.4))
     columns, rows = np.ptp(places, axis=0) + 1
-    height = float(np.clip(0.037 * width * rows, min(0.75 * rows, 2.2), 0.75 * width))
+    height = float(np.clip(0.042 * width * rows, min(0.75 * rows, 2.2), 0.75 * width))
     figure = Figure((width, height + 0.15 + 0.19 * legend_rows), constrained_layout=False)
     axes = figure.add_axes((0.005, 0, 0.98, height / figure.get_figheight()))
     margin = max(0.6, (width / 1.6 - columns) / 2)  # a small network is not stretched

@@ -90,10 +90,12 @@ def headline(run: Run) -> tuple[str, bool]:
         f"That left {unbalanced_kwh:,.1f} kWh out of balance, unpriced.": (unbalanced_kwh >= 0.05),
         f"The nodes counted {_count(faults, 'fault')}.": faults,
     }
+    curtailed_kwh = summary["curtailed_kwh"]
+    aside = f" {curtailed_kwh:,.1f} kWh of solar was curtailed." * (curtailed_kwh >= 0.05)
     if bad := [text for text, applies in troubles.items() if applies]:
-        return " ".join(bad), True
+        return " ".join(bad) + aside, True
     optimal = ", at the cost of the central optimum" * (gap is not None and abs(gap) <= _NEAR)
-    return f"Every step converged and all load was served{optimal}.", False
+    return f"Every step converged and all load was served{optimal}.{aside}", False
 
 
 def settings_of(run: Run) -> dict[str, str]:
