@@ -183,6 +183,8 @@ def overlay(axes: Axes, runs: Mapping[str, Run], column: str, unit: str) -> None
         width = np.interp(k, [0, len(runs) - 1], [2.6, 1.0])
         _curve(axes, run, run.steps[column], color=colour(k), lw=width, label=plain(name))
     _over_steps(axes, max(runs.values(), key=lambda run: len(run.power_kw)), unit, columns=3)
+    if len({run.case.step_minutes for run in runs.values()}) > 1:
+        axes.set_xlabel("step, of different lengths")
 
 
 def _edges(run: Run) -> Array:

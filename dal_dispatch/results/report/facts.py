@@ -30,6 +30,15 @@ class Table(NamedTuple):
     is_alarm: bool
 
 
+def about(run: Run) -> str:
+    case, summary = run.case, run.summary
+    return (
+        f"{summary['algorithm']} · {_count(len(case.buses), 'bus', 'es')}"
+        f" in {_count(len(case.subsystems), 'subsystem')} · {_count(summary['steps'], 'step')}"
+        f" of {case.step_minutes:g} min · {summary['wall_seconds']:.1f} s"
+    )
+
+
 def findings(run: Run) -> list[Finding]:
     """The verdict: the same five findings for every run."""
     summary, gap = run.summary, cost_gap(run.summary)
@@ -185,8 +194,8 @@ def _spans(steps: Iterable[float]) -> str:
     return listing([f"{run[0]}" + f"-{run[-1]}" * (len(run) > 1) for run in runs], most=8)
 
 
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+def _count(number: int, noun: str, plural: str = "s") -> str:
+    return f"{number:,} {noun}{plural * (number != 1)}"
 
 
 def _setting(value: Any) -> str:
