@@ -76,7 +76,7 @@ class Status:
 
 @dataclass(frozen=True, kw_only=True)
 class Setpoints:
-    """From a controller to the plant. The plant acts on the first two tables and records the rest."""
+    """From a controller to the plant. It acts on the first two tables and records the rest."""
 
     subsystem: str
     run: int

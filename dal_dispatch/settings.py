@@ -330,8 +330,12 @@ def options(kind: type[Settings]) -> dict[str, Option]:
     hints = get_type_hints(kind)
     return {
         item.name: Option(
-            item.name, hints[item.name], item.default, *map(item.metadata.get, ("help", "absent"))
-        )  # type: ignore[arg-type]
+            item.name,
+            hints[item.name],
+            item.default,
+            item.metadata["help"],
+            item.metadata["absent"],
+        )
         for item in dataclasses.fields(kind)
         if item.metadata
     }

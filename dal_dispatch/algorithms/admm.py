@@ -100,7 +100,9 @@ class Admm(Method):
         self._their_flows[ports] = flows
         own = self._point[:, ports]
         gap = np.array([-flows, prices]) - own
-        relaxation: Array | float = EAGER_RELAXATION if self._round <= self._eager_until else LATE_RELAXATION
+        relaxation: Array | float = (
+            EAGER_RELAXATION if self._round <= self._eager_until else LATE_RELAXATION
+        )
         if OSC and self._round <= self._smoothed_until:
             # Two indifferent ends swap their proposals for ever. Meeting half way ends that.
             last = self._last_gap[:, ports]

@@ -86,7 +86,9 @@ class Dal(Method):
             start = shifted(np.array([self.v, self.z, self.multiplier]), shift)
         self.v, self.z, self.multiplier = start
         self._previous_multiplier, self._theta = self.multiplier.copy(), 1.0
-        self._updates = {name: _Updates(np.zeros((2, 2, *size))) for name, size in self.shapes.items()}
+        self._updates = {
+            name: _Updates(np.zeros((2, 2, *size))) for name, size in self.shapes.items()
+        }
 
     def hold(self, neighbour: str, flows: Array) -> None:
         super().hold(neighbour, flows)

@@ -24,7 +24,7 @@ class State:
 def profile(case: Case, state: State, name: str | None, count: int) -> Array:
     """A profile over the next `count` steps, with any newer forecast laid over it."""
     values = case.profiles.window(name, state.profile_step, count)
-    if name in state.forecast:
+    if name is not None and name in state.forecast:
         newer = state.forecast[name][:count]
         values[: len(newer)] = newer
     return values

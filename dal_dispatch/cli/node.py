@@ -84,7 +84,8 @@ def _from_bundle(args: argparse.Namespace) -> None:
         )
     if fixed := given.keys() & {"horizon", "algorithm", "stop", "mode", "speed", "devices", "rigs"}:
         raise InputError(
-            f"{min(fixed)} is fixed when the case is split, as other settings follow from it. Split it again."
+            f"{min(fixed)} is fixed when the case is split, as other settings follow from it. "
+            "Split it again."
         )
     if args.bridge and not opened.devices:
         raise InputError(

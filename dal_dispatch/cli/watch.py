@@ -58,7 +58,8 @@ def render(picture: "Picture", now: float) -> list[str]:
         heard_at, plant = picture.plant
         phase = plant.phase if now - heard_at < _SILENT_S or plant.phase == "done" else "SILENT"
         order = {"pause": ", PAUSED", "safe": ", SAFE STATE"}.get(plant.order, "")
-        title = f"{printable(plant.case)}: step {plant.step} of {plant.steps or 'no end'}, {printable(phase)}{order}"
+        step = f"step {plant.step}" + (f" of {plant.steps}" if plant.steps else "")
+        title = f"{printable(plant.case)}: {step}, {printable(phase)}{order}"
     warnings = [
         f"! {printable(node)}: {printable(text, 200)}"
         for node, text in sorted(picture.warnings.items())

@@ -144,7 +144,7 @@ class Controller:
             traffic={name: (c.sent, c.received, c.sent_bytes) for name, c in step.channels.items()},
             residuals_kw=[(k, gap * self.part.scale.power_kw) for k, gap in step.residuals],
             faults=dict(faults),
-            **first_step(self._method, result.plan, step.measurement),
+            **first_step(self._method, result.plan, step.measurement, result.agreed),
         )
 
 

@@ -48,7 +48,6 @@ class Channel:
     inbox: dict[int, Heard] = field(default_factory=dict)
     final: Heard | None = None
     finished: bool = False  # its final packet has been acted on
-    owed_answer: bool = False
     outbox: deque[Packet] = field(default_factory=lambda: deque(maxlen=2))
     sent: int = 0
     received: int = 0

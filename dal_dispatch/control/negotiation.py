@@ -95,7 +95,7 @@ class Negotiation:
     def wake_at(self) -> float:
         """When `advance` must be called again at the latest."""
         if self.result:
-            return math.inf
+            return min((c.repeat_at for c in self.channels.values() if self._is_in_doubt(c)), default=math.inf)
         times = [self._deadline, *(channel.repeat_at for channel in self.channels.values())]
         if not self._lockstep:
             return min(self._next_tick, *times)
@@ -114,7 +114,7 @@ class Negotiation:
         channel.life, channel.heard_at = packet.life, now
         channel.received += packet.round > 0
         if self.result:
-            channel.owed_answer = not packet.final
+            channel.store(heard)
         elif restarted:
             self._cut([channel], "restart in mid-step")
         elif not channel.cut:
@@ -139,7 +139,7 @@ class Negotiation:
             self._context.faults["missed deadline"] += 1
             self._give_up("deadline")
         for channel in self.channels.values():
-            if channel.owed_answer if self.result else now >= channel.repeat_at:
+            if now >= channel.repeat_at and (not self.result or self._is_in_doubt(channel)):
                 self._repeat(channel)
         outgoing, self._outgoing = self._outgoing, []
         return outgoing
@@ -284,8 +284,7 @@ class Negotiation:
                     chosen = record.versions.get(name, 0)
                     final = final._replace(certified=True, your_version=chosen, cuts=record.cuts)
             channel.outbox.append(final)
-            if not channel.finished:
-                self._send(channel, final)
+            self._send(channel, final)
 
     # Cuts
 
@@ -327,6 +326,10 @@ class Negotiation:
             self._agreement.cuts,
         )
 
+    def _is_in_doubt(self, channel: Channel) -> bool:
+        """Whether a neighbour may still be waiting for our last word."""
+        return channel.final is None and self._now - channel.heard_at <= self._silence_s
+
     def _repeat(self, channel: Channel) -> None:
         """Send again what may have been lost, or else a sign of life."""
         packets = channel.unconfirmed() if self._lockstep and not channel.cut else []
@@ -336,7 +339,6 @@ class Negotiation:
             packets.append(self._packet(channel, 0, _NOTHING))
         for packet in packets:
             self._send(channel, packet)
-        channel.owed_answer = False
 
     def _send(self, channel: Channel, packet: Packet) -> None:
         self._outgoing.append((channel.name, packet))

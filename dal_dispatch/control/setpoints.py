@@ -1,5 +1,6 @@
 """A plan's first step, in kW and by name (Algorithm 1, line 2)."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from dal_dispatch.case import physics
 from dal_dispatch.case.physics import State
 
 
-def first_step(method: Method, plan: Plan | None, state: State) -> dict[str, Any]:
+def first_step(method: Method, plan: Plan | None, state: State, agreed: Collection[str]) -> dict[str, Any]:
     """The fields of Setpoints that follow from a plan. Without one, the safe state."""
     part, case = method.part, method.part.case
     if plan is None:
@@ -26,7 +27,7 @@ def first_step(method: Method, plan: Plan | None, state: State) -> dict[str, Any
         ends[port.is_from_end][str(port.line)] = -v_kw if port.is_from_end else v_kw
         # The solution balances every bus exactly, so eq. 18 is what v differs from it by.
         imbalance_kw[index[port.bus]] += v_kw - plan.solution.flows[number, 0] * part.scale.power_kw
-        if port.neighbour != part.name:
+        if port.neighbour in agreed:
             prices[str(port.line)] = float(plan.prices[number, 0]) * part.scale.price
     for number, flow_kw in zip(part.line_numbers, dispatch.line_kw.tolist(), strict=False):
         ends[True][str(number)] = ends[False][str(number)] = flow_kw

@@ -43,7 +43,7 @@ class Curvature:
     def compliance(
         self, solution: Solution, weights: Array, counted: Array, flow_gap: Array, price_gap: Array
     ) -> Array:
-        """For each port, how far all else here gives way to price, other `counted` ports included."""
+        """For each port, how far all else gives way to price, other `counted` ports included."""
         layout, x, push = solution.layout, solution.x, solution.push
         reach = np.minimum(flow_gap, layout.upper - layout.lower + 1e-12)
         stiffness = (np.maximum(push, 0) + price_gap) / (x - layout.lower + reach)

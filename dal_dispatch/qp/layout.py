@@ -163,7 +163,9 @@ class Layout:
                 starts.append(model.start)
         return starts, must_run_kw
 
-    def _add_relief(self, most_kw: Array, sign: int, price: float) -> tuple[NDArray[np.intp], Array | None]:
+    def _add_relief(
+        self, most_kw: Array, sign: int, price: float
+    ) -> tuple[NDArray[np.intp], Array | None]:
         """Shedding or spilling: one series a zone, shared among its buses in proportion.
 
         Returns each bus's series and share; no share if nothing can be relieved.

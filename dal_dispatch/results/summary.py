@@ -31,6 +31,7 @@ class Summary:
             "shed_kwh": 0.0,
             "curtailed_kwh": 0.0,
             "spill_kwh": 0.0,
+            "unbalanced_kwh": 0.0,
             "mean_iterations": 0.0,
             "max_iterations": 0,
             "unconverged_steps": 0,
@@ -55,6 +56,7 @@ class Summary:
         totals["mean_iterations"] = self._rounds / totals["steps"]
         totals["max_iterations"] = max(totals["max_iterations"], step["iterations"])
         totals["unconverged_steps"] += not step["converged"]
+        totals["unbalanced_kwh"] += abs(step["system_imbalance_kw"]) * self._hours * (not step["converged"])
         totals["faults"] += sum(row[-1] for row in rows["faults"])
         totals["messages"] += step["messages"]
         totals["bytes"] += step["bytes"]
@@ -75,7 +77,8 @@ def verdict(summary: Mapping[str, Any]) -> list[str]:
             f", {(cost - central) / abs(central):+.4%} from the central optimum of {central:.2f}"
         )
     warnings = {
-        "unconverged_steps": f"MISSED    {{}} of {steps} steps did not converge: see outcome in steps.csv",
+        "unconverged_steps": "MISSED    {} steps did not converge: see outcome in steps.csv",
+        "unbalanced_kwh": "          {:.1f} kWh were out of balance in them, which the cost leaves out",
         "shed_kwh": "SHED      {:.1f} kWh of load: see buses.csv",
         "spill_kwh": "SURPLUS   {:.1f} kWh of must-run power had nowhere to go",
         "curtailed_kwh": "curtailed {:.1f} kWh of solar",

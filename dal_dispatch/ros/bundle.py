@@ -170,12 +170,12 @@ def read_bundle(folder: Path) -> Bundle:
 def _read_manifest(folder: Path) -> _Manifest:
     if not (folder / MANIFEST).is_file():
         raise InputError(
-            f"{folder}: this is not a bundle: it has no {MANIFEST}. Name a folder from `dal-dispatch split`."
+            f"{folder}: there is no {MANIFEST}. Name a bundle from `dal-dispatch split`."
         )
     file = document.Document(folder / MANIFEST)
     if (found := file.root.find("format").value) != str(FORMAT) and isinstance(found, str):
         raise InputError(
-            f"{file.path}: this release reads bundles of format {FORMAT} only. Upgrade dal_dispatch."
+            f"{file.path}: this release reads format {FORMAT} only. Upgrade dal_dispatch."
         )
     return document.load(folder / MANIFEST, _Manifest)
 

@@ -14,10 +14,12 @@ from dal_dispatch.settings import RosSettings
 _CLAIM = "dal-dispatch"
 _SAFE_DOMAINS = range(1, 102)  # higher ones reach into Linux's ephemeral ports
 
+_PROFILES = """<?xml version="1.0" encoding="UTF-8"?>
+<profiles xmlns="http://www.eprosima.com/XMLSchemas/fastRTPS_Profiles">{}</profiles>
+"""
 # ROS's own localhost mode still listens on every interface, finds only 32 processes, and leaves
-# files in /dev/shm when a node is killed. So Fast DDS gets a profile: UDP only, no multicast.
-_PROFILE = """<?xml version="1.0" encoding="UTF-8"?>
-<profiles xmlns="http://www.eprosima.com/XMLSchemas/fastRTPS_Profiles">
+# files in /dev/shm when a node is killed. This is UDP only, with no multicast.
+_UNICAST = """
   <transport_descriptors><transport_descriptor>
     <transport_id>udp</transport_id><type>UDPv4</type>
     <maxInitialPeersRange>{reach}</maxInitialPeersRange>{interfaces}
@@ -30,46 +32,49 @@ _PROFILE = """<?xml version="1.0" encoding="UTF-8"?>
       <initialPeersList>{peers}</initialPeersList>
     </builtin>
   </rtps></participant>
-</profiles>
 """
 _LOOPBACK_ONLY = "<interfaceWhiteList><address>127.0.0.1</address></interfaceWhiteList>"
+# By default, a lost packet holds up a reliable topic for three seconds or more.
+_QUICK_REPAIR = """
+  <data_writer profile_name="dal_dispatch" is_default_profile="true">
+    <times><{period}><sec>0</sec><nanosec>25000000</nanosec></{period}></times>
+  </data_writer>
+"""
+_PROFILE_VARIABLES = ("FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE")
 
 
-def fast_dds_profile(settings: RosSettings) -> str:
-    """The XML for discovery on localhost, or among static peers."""
+def fast_dds_profile(settings: RosSettings) -> str | None:
+    """The XML that Fast DDS is given. With multicast, a profile of the user's own comes first."""
+    repair = _QUICK_REPAIR.format(period="heartbeat_period" if _is_kilted_or_later() else "heartbeatPeriod")
+    if settings.discovery == "subnet":
+        return None if any(map(os.environ.get, _PROFILE_VARIABLES)) else _PROFILES.format(repair)
     addresses = dict.fromkeys(["127.0.0.1", *map(_resolve, settings.peers)])
-    return _PROFILE.format(
+    unicast = _UNICAST.format(
         reach=16 if settings.peers else 100,  # processes on one machine
         interfaces="" if settings.peers else _LOOPBACK_ONLY,
-        peers="".join(
-            f"<locator><udpv4><address>{a}</address></udpv4></locator>" for a in addresses
-        ),
+        peers="".join(f"<locator><udpv4><address>{a}</address></udpv4></locator>" for a in addresses),
     )
+    return _PROFILES.format(unicast + repair * bool(settings.peers))
 
 
 def environment(settings: RosSettings, profile: Path | None) -> dict[str, str]:
     """The variables that set discovery, for Humble and for later releases."""
-    if settings.discovery == "subnet":
-        return {"ROS_LOCALHOST_ONLY": "0", "ROS_AUTOMATIC_DISCOVERY_RANGE": "SUBNET"} | (
-            {"ROS_STATIC_PEERS": ";".join(settings.peers)} if settings.peers else {}
-        )
-    variables = {"ROS_DISCOVERY_SERVER": "", "ROS_STATIC_PEERS": ""}
-    if profile is None:  # not Fast DDS
-        return variables | {
-            "ROS_LOCALHOST_ONLY": "0" if settings.peers else "1",
-            "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST",
-            "ROS_STATIC_PEERS": ";".join(settings.peers),
-        }
-    return variables | {
-        "ROS_LOCALHOST_ONLY": "0",
-        "ROS_AUTOMATIC_DISCOVERY_RANGE": "SYSTEM_DEFAULT",
-        "FASTDDS_DEFAULT_PROFILES_FILE": str(profile),
-        "FASTRTPS_DEFAULT_PROFILES_FILE": "" if _is_kilted_or_later() else str(profile),
+    is_subnet = settings.discovery == "subnet"
+    variables = {
+        "ROS_LOCALHOST_ONLY": str(int(settings.is_local and not profile)),
+        "ROS_AUTOMATIC_DISCOVERY_RANGE": "SUBNET" if is_subnet else "SYSTEM_DEFAULT" if profile else "LOCALHOST",
     }
+    if settings.peers or not is_subnet:
+        peers = ";".join(settings.peers) if is_subnet or not profile else ""
+        variables |= {"ROS_STATIC_PEERS": peers, "ROS_DISCOVERY_SERVER": ""}
+    if profile:
+        newer, older = _PROFILE_VARIABLES
+        variables |= {newer: str(profile), older: "" if _is_kilted_or_later() else str(profile)}
+    return variables
 
 
 def _is_kilted_or_later() -> bool:
-    """These releases warn about the profile's older variable."""
+    """These have Fast DDS 3, which renamed the profile's variable and some of its tags."""
     with contextlib.suppress(ImportError, ValueError):
         return int(importlib.metadata.version("rclpy").split(".")[0]) >= 9
     return False
@@ -82,7 +87,7 @@ def require_protection(settings: RosSettings, *, has_keys: bool) -> None:
         return
     if not has_keys:
         raise InputError(
-            "these nodes would leave localhost, where anyone on the network could move a set point. "
+            "off localhost, anyone on the network could move a set point. "
             "Start the nodes from the keyed bundles of `dal-dispatch split`, enforce SROS 2, "
             "or add --insecure."
         )

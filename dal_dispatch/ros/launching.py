@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from launch.actions import DeclareLaunchArgument, LogInfo, OpaqueFunction, Shutdown
+from launch.launch_context import LaunchContext
+from launch.launch_description import LaunchDescription
 from launch_ros.actions import Node
 
 from dal_dispatch.case.document import read_scalar
@@ -14,7 +16,6 @@ from dal_dispatch.configure import fit, read_settings
 from dal_dispatch.errors import RunError
 from dal_dispatch.ros.plan import Plan, Process, hil_defaults, make_plan
 from dal_dispatch.settings import RosSettings, options
-from launch import LaunchContext, LaunchDescription
 
 _SETTINGS = {"settings": "a YAML file of settings; other arguments override it"}
 _OUT = {"out": "run folder (default: a new one under runs/)", "overwrite": "replace an earlier run"}

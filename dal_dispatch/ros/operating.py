@@ -29,9 +29,7 @@ def send_to_plant(
             PlantStatus,
             lambda s: answers.append(s) if s.receipt == message.receipt else None,
         )
-        ALARMS.every(
-            0.2, lambda: None if answers else plant.send(topic, message)
-        )
+        ALARMS.every(0.2, lambda: None if answers else plant.send(topic, message))
         spin([node], "single", lambda: bool(answers) or signals.caught or time.monotonic() > ends)
         node.destroy_node()
     if not answers:

@@ -50,7 +50,7 @@ class Peer:
         publisher = self._publishers[topic]
         seal = self._signer.seal(topic, data, answering) if self._signer else b""
         if publisher.msg_type is String:
-            publisher.publish(String(data=data.decode() + (seal and "\n" + seal.hex() or "")))
+            publisher.publish(String(data=data.decode() + ("\n" + seal.hex() if seal else "")))
         else:
             publisher.publish(UInt8MultiArray(data=array.array("B", data + seal)))
 

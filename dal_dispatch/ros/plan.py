@@ -41,11 +41,11 @@ class Plan:
 
     @property
     def greeting(self) -> str:
-        settings = self.settings
-        return f"{len(self.processes)} processes in ROS domain {settings.domain_id}, namespace /{settings.namespace.strip('/')}"
+        place = f"ROS domain {self.settings.domain_id}, namespace {self.settings.namespace}"
+        return f"{len(self.processes)} processes in {place}"
 
     def failure(self, process: Process, code: int) -> str | None:
-        """Why a process's end fails the run. None if it is to be started again, or was the plant's success."""
+        """Why a process's end fails the run. None if it is to restart, or the run is over."""
         if process.role == "plant":
             return f"the plant ended with code {code}" if code else None
         summary = self.folder / SUMMARY
@@ -56,7 +56,7 @@ class Plan:
 
 
 def hil_defaults(chosen: Mapping[str, Any]) -> dict[str, Any]:
-    """Real devices run in real time. Without a map, emulated ones take five seconds a quarter hour."""
+    """Real devices run in real time. Emulated ones take five seconds for a quarter hour."""
     emulate = chosen.get("emulate", "devices" not in chosen)
     is_sped_up = emulate and chosen.get("clock", "wall") == "wall" and not chosen.get("from_now")
     return {"clock": "wall", "emulate": emulate, "speed": 180.0 if is_sped_up else 1.0}

@@ -26,8 +26,9 @@ def ros_context(settings: RosSettings, ros_arguments: Sequence[str] = ()) -> Ite
     """rclpy, initialised so that it looks for others only where the settings allow."""
     with tempfile.NamedTemporaryFile("w", prefix="dal-dispatch-", suffix=".xml") as file:
         profile = None
-        if "fastrtps" in get_rmw_implementation_identifier() and settings.discovery != "subnet":
-            file.write(discovery.fast_dds_profile(settings))
+        is_fast_dds = "fastrtps" in get_rmw_implementation_identifier()
+        if is_fast_dds and (text := discovery.fast_dds_profile(settings)):
+            file.write(text)
             file.flush()
             profile = Path(file.name)
         os.environ.update(discovery.environment(settings, profile))
@@ -38,7 +39,12 @@ def ros_context(settings: RosSettings, ros_arguments: Sequence[str] = ()) -> Ite
                 signal_handler_options=SignalHandlerOptions.NO,
             )
             # The first node makes the process's DDS participant, which reads the profile.
-            first = Node(f"_dal_{os.getpid()}", use_global_arguments=False, enable_rosout=False, start_parameter_services=False)
+            first = Node(
+                f"_dal_{os.getpid()}",
+                use_global_arguments=False,
+                enable_rosout=False,
+                start_parameter_services=False,
+            )
         except RuntimeError as error:
             raise RunError(f"ROS 2 did not start: {error}") from None
     try:

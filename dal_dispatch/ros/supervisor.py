@@ -16,7 +16,7 @@ _PR_SET_PDEATHSIG = 1
 
 
 def supervise(plan: Plan) -> None:
-    """Run until the plant ends. Raises RunError if the run fails, KeyboardInterrupt if told to stop."""
+    """Run until the plant ends. Raises RunError on failure, KeyboardInterrupt on a signal."""
     endings = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
     for number in endings:
         signal.signal(number, signal.default_int_handler)

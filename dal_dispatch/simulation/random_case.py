@@ -13,7 +13,7 @@ def random_case(seed: int, subsystems: int | None = None, **fixed: Any) -> Case:
     """A network whose traits are drawn from the seed, except those that `fixed` names."""
     rng = random.Random(seed)
     count = subsystems or rng.randint(2, 12)
-    traits = {
+    traits: dict[str, Any] = {
         "depth": rng.choice([0.0, 0.5, 1.0]),  # chance that a subsystem hangs on the one before
         "loops": rng.choice([0.0, 0.0, 0.2, 0.5]),  # extra lines per subsystem
         "linear": rng.choice([0.0, 0.0, 0.5, 1.0]),  # share of units with linear costs

@@ -37,11 +37,11 @@ def run_simulation(
 
 
 def finish(summary: Summary, case: Case, settings: Settings) -> None:
-    """Mark a run as finished, and measure it against the central optimum."""
+    """Measure a run against the central optimum, and mark it as finished."""
     totals = summary.values
-    totals["status"] = "finished"
     if settings.reference:
         is_central = settings.algorithm == "central"
         totals["central_cost"] = (
             totals["total_cost"] if is_central else central_cost(case, settings, totals["steps"])
         )
+    totals["status"] = "finished"

@@ -1,0 +1,91 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support import chain, optimum
+
+from dal_dispatch import load_case, simulate
+from dal_dispatch.algorithms import admm
+from dal_dispatch.algorithms.method import gaps, shifted
+from dal_dispatch.simulation.random_case import random_case
+
+
+def rescaled(case, power, cost):
+    """The same problem in other units."""
+
+    def scale(item):
+        factors = {name: power for name in vars(item) if name.endswith(("_kw", "_kwh"))}
+        if hasattr(item, "cost_linear"):
+            factors |= {"cost_linear": cost, "cost_quadratic": cost / power}
+        return replace(item, **{name: getattr(item, name) * k for name, k in factors.items()})
+
+    groups = ("buses", "lines", "grid", "generators", "storage", "solar")
+    return replace(case, shed_cost=case.shed_cost * cost, **{g: tuple(map(scale, getattr(case, g))) for g in groups})
+
+
+@pytest.mark.parametrize(("name", "mean", "worst", "margin"), [("pge69", 12, 60, 1e-4), ("pge69_scarce", 25, 200, 2e-3)])
+def test_the_day_in_a_dozen_rounds(name, mean, worst, margin):
+    result, best = simulate(name, link_up=0.9, reference=False), optimum(name)
+    assert result.summary["unconverged_steps"] == 0
+    assert result.summary["mean_iterations"] <= mean
+    assert result.summary["max_iterations"] <= worst
+    assert result.summary["total_cost"] == pytest.approx(best["cost"].sum(), rel=margin)
+    assert result.summary["shed_kwh"] == pytest.approx(best["shed_kw"].sum() / 4, rel=margin, abs=1e-6)
+    for unit in best.keys() - {"step", "cost", "shed_kw"}:
+        assert np.abs(result.power_kw[unit] - best[unit]).max() < 1
+
+
+@pytest.mark.parametrize(("power", "cost"), [(1000, 1), (1, 100)])
+def test_units_of_measure_do_not_matter(power, cost):
+    case = load_case("pge69")
+    plain, scaled = (simulate(c, steps=6, link_up=0.9).summary for c in (case, rescaled(case, power, cost)))
+    assert scaled["mean_iterations"] == pytest.approx(plain["mean_iterations"], rel=0.2)
+    assert scaled["total_cost"] == pytest.approx(plain["total_cost"] * power * cost, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_random_networks_reach_the_central_optimum(seed):
+    summary = simulate(random_case(seed, steps=2), link_up=0.9).summary
+    assert summary["unconverged_steps"] == 0
+    assert summary["total_cost"] == pytest.approx(summary["central_cost"], rel=2e-3)
+
+
+def test_the_last_phase_has_equal_fixed_weights_and_converges(monkeypatch):
+    monkeypatch.setattr(admm, "SMOOTHED_ROUNDS", -38)  # from round 3 on, at a height of 2
+    weights = {}
+    iterate = admm.Admm.iterate
+
+    def watched(self, linked):
+        plan = iterate(self, linked)
+        for name, ports in self.ports_to.items():
+            weights.setdefault((self.part.name, name), []).append(self.program.weights[ports])
+        return plan
+
+    monkeypatch.setattr(admm.Admm, "iterate", watched)
+    summary = simulate(chain(tuple("abcde")), steps=1).summary
+    assert summary["unconverged_steps"] == 0
+    assert summary["total_cost"] == pytest.approx(summary["central_cost"], rel=1e-3)
+    late = weights["b", "c"][4:] + weights["c", "b"][4:]
+    assert len(late) > 10
+    assert all(np.array_equal(matrix, late[0]) for matrix in late)
+
+
+def test_messages_grow_linearly_with_the_horizon():
+    def size(horizon):
+        summary = simulate(chain(), horizon=horizon, steps=1, reference=False).summary
+        return summary["bytes"] / summary["messages"]
+
+    assert size(96) < 2.1 * size(48)
+
+
+def test_warm_start_drops_the_past_and_repeats_the_last_value():
+    assert shifted(np.array([[1.0, 2, 3, 4]]), 1).tolist() == [[2, 3, 4, 4]]
+
+
+def test_prices_may_differ_only_across_a_line_that_is_full_towards_the_dearer_end():
+    def gap(flow, own_price, their_price):
+        return gaps(*(np.array([x]) for x in (flow, own_price, -flow, their_price)), 2.0)[0]
+
+    assert gap(2.0, 1.0, 0.5) == 0
+    assert gap(1.0, 1.0, 0.5) == 0.5
+    assert gap(2.0, 0.5, 1.0) == 0.5

@@ -1,0 +1,28 @@
+from dataclasses import replace
+
+from dal_dispatch import load_case
+from dal_dispatch.case.graph import Graph
+from dal_dispatch.case.slice import slices_of
+
+
+def test_a_slice_holds_its_own_data_only():
+    farm = slices_of(load_case("ring6"))["farm"]
+    assert [unit.id for unit in farm.case.units] == ["biogas", "array"]
+    assert [bus.id for bus in farm.case.buses] == ["barn", "field"]
+    assert [*farm.case.profiles.columns] == ["sun"]
+    assert [(port.line, port.neighbour) for port in farm.ports] == [(1, "town"), (2, "town"), (4, "works")]
+
+
+def test_the_fingerprint_tells_cases_apart():
+    case = load_case("ring6")
+    others = case, load_case("ring6"), replace(case, horizon=2), replace(case, generators=case.generators[:1])
+    assert len({slices_of(other)["farm"].fingerprint for other in others}) == 3
+
+
+def test_all_members_of_an_island_derive_one_shallow_tree():
+    links = [("a", "b"), ("b", "c"), ("c", "d"), ("d", "e"), ("x", "y")]
+    trees = [Graph("abcdexy", links).tree(name) for name in "abcde"]
+    assert all(tree == trees[0] for tree in trees)
+    assert (trees[0].parents["c"], trees[0].height) == (None, 2)
+    assert Graph("abcdexy", links).tree("a", frozenset({("b", "c")})).parents.keys() == {"a", "b"}
+    assert slices_of(load_case("pge69"))["s1"].graph.diameter() == 4
