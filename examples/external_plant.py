@@ -1,7 +1,7 @@
 """A plant of your own for the ring6 case, using nothing but docs/ros-interface.md.
 
-    dal-dispatch run ring6 --no-plant --domain-id 7 &
-    ROS_DOMAIN_ID=7 ROS_AUTOMATIC_DISCOVERY_RANGE=LOCALHOST python examples/external_plant.py 24
+dal-dispatch run ring6 --no-plant --domain-id 7 &
+ROS_DOMAIN_ID=7 ROS_AUTOMATIC_DISCOVERY_RANGE=LOCALHOST python examples/external_plant.py 24
 """
 
 import json

@@ -1,7 +1,7 @@
 """A rig for one subsystem of ring6: a battery that delivers only 90% of what it is told.
 
-    dal-dispatch run ring6 --rigs works --domain-id 7 &
-    ROS_DOMAIN_ID=7 ROS_AUTOMATIC_DISCOVERY_RANGE=LOCALHOST python examples/external_rig.py
+dal-dispatch run ring6 --rigs works --domain-id 7 &
+ROS_DOMAIN_ID=7 ROS_AUTOMATIC_DISCOVERY_RANGE=LOCALHOST python examples/external_rig.py
 """
 
 import contextlib
@@ -29,7 +29,9 @@ def main() -> None:
         step = {"run": commands["run"], "step": commands["step"]}
         if not step.items() <= readings.items():  # commands are repeated
             power_kw["flow_battery"] = 0.9 * commands["setpoint_kw"].get("flow_battery", 0.0)
-            soc["flow_battery"] -= power_kw["flow_battery"] * commands["duration_s"] / 3600 / CAPACITY_KWH
+            soc["flow_battery"] -= (
+                power_kw["flow_battery"] * commands["duration_s"] / 3600 / CAPACITY_KWH
+            )
             readings.update(step)
         report()
 

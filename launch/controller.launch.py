@@ -3,9 +3,8 @@
 ros2 launch dal_dispatch controller.launch.py bundle:=bundles/s1 discovery:=subnet
 """
 
-from launch import LaunchDescription
-
 from dal_dispatch.ros.launching import describe_bundle
+from launch import LaunchDescription
 
 
 def generate_launch_description() -> LaunchDescription:

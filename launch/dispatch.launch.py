@@ -3,9 +3,8 @@
 ros2 launch dal_dispatch dispatch.launch.py case:=ring6 out:=runs/ring
 """
 
-from launch import LaunchDescription
-
 from dal_dispatch.ros.launching import describe_run
+from launch import LaunchDescription
 
 
 def generate_launch_description() -> LaunchDescription:

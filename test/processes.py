@@ -17,7 +17,9 @@ class Process(subprocess.Popen):
     def __init__(self, command, log, **options):
         self.log = log
         with log.open("w") as file:
-            super().__init__(list(map(str, command)), stdout=file, stderr=file, start_new_session=True, **options)
+            super().__init__(
+                list(map(str, command)), stdout=file, stderr=file, start_new_session=True, **options
+            )
 
     @property
     def output(self):
@@ -47,7 +49,9 @@ class Processes(contextlib.AbstractContextManager):
 
     def __call__(self, *arguments, prefix=(), **environment):
         """Start `dal-dispatch` with these arguments."""
-        return self.command(*prefix, sys.executable, "-m", "dal_dispatch", *arguments, **environment)
+        return self.command(
+            *prefix, sys.executable, "-m", "dal_dispatch", *arguments, **environment
+        )
 
     def command(self, *command, **environment):
         log = self._folder / f"process{len(self._started)}.log"

@@ -26,11 +26,27 @@ def chain(names=("a", "b", "c"), *, ring=False, **changes):
         "buses": tuple(Bus(id=f"bus {name}", load_kw=100, profile="day") for name in names),
         "lines": tuple(Line(from_bus=f"bus {x}", to_bus=f"bus {y}", max_kw=150) for x, y in ends),
         "generators": tuple(
-            Generator(id=f"gen {name}", bus=f"bus {name}", max_kw=300, cost_linear=0.1 + 0.05 * k, cost_quadratic=2e-4)
+            Generator(
+                id=f"gen {name}",
+                bus=f"bus {name}",
+                max_kw=300,
+                cost_linear=0.1 + 0.05 * k,
+                cost_quadratic=2e-4,
+            )
             for k, name in enumerate(names)
         ),
         "storage": (
-            Storage(id="battery", bus=f"bus {names[-1]}", capacity_kwh=400, charge_kw=40, discharge_kw=40, soc_initial=0.6, soc_min=0.2, soc_max=0.9, cost_quadratic=1e-3),
+            Storage(
+                id="battery",
+                bus=f"bus {names[-1]}",
+                capacity_kwh=400,
+                charge_kw=40,
+                discharge_kw=40,
+                soc_initial=0.6,
+                soc_min=0.2,
+                soc_max=0.9,
+                cost_quadratic=1e-3,
+            ),
         ),
         "profiles": Profiles(columns={"day": 0.8 + 0.2 * np.sin(np.arange(24) * np.pi / 12)}),
     }

@@ -105,6 +105,10 @@ class Agreement:
             del self.records[next(iter(self.records))]
         return Claim(residual, checksum)
 
+    def is_settled(self, gap: float) -> bool:
+        """Whether a gap is so far inside the tolerance that another solve would be wasted."""
+        return gap < self._tolerance / 10 and not self._by_paper
+
     def is_proof(self, claim: Claim | None) -> bool:
         return claim is not None and self._parent is None and claim.checksum == 0
 

@@ -83,6 +83,7 @@ class Negotiation:
         self._awaited: list[Channel] | None = None
         self._has_news = True
         self._plan: Plan | None = None
+        self._plan_cuts = self._agreement.cuts  # under which it was solved
         self._claim: Claim | None = None
         self.result: Result | None = None
         self.residuals: list[tuple[int, float]] = []
@@ -95,7 +96,10 @@ class Negotiation:
     def wake_at(self) -> float:
         """When `advance` must be called again at the latest."""
         if self.result:
-            return min((c.repeat_at for c in self.channels.values() if self._is_in_doubt(c)), default=math.inf)
+            return min(
+                (c.repeat_at for c in self.channels.values() if self._is_in_doubt(c)),
+                default=math.inf,
+            )
         times = [self._deadline, *(channel.repeat_at for channel in self.channels.values())]
         if not self._lockstep:
             return min(self._next_tick, *times)
@@ -199,22 +203,33 @@ class Negotiation:
         return linked
 
     def _solve(self, linked: list[str]) -> None:
-        try:
-            plan = self._method.iterate(linked)
-        except SolverError:  # the last checked plan stands, and the next round tries again
-            self._context.faults["solver failure"] += 1
-            return
-        self._plan, self._has_news = plan, False
-        self._version += 1
-        self._claim = self._agreement.judge(self._version, plan, self._heard)
-        if self._heard and self.rounds % max(1, 1 << max(0, self.rounds.bit_length() - 5)) == 0:
-            live = [
-                (name, heard) for name, heard in self._heard.items() if self.channels[name].live
-            ]
-            gaps = [
-                self._agreement.gap(plan, name, heard.flows, heard.prices) for name, heard in live
-            ]
-            self.residuals.append((self.rounds, max([plan.inner_gap, *gaps])))
+        is_logged = self.rounds % (1 << max(0, self.rounds.bit_length() - 5)) == 0
+        gap = self._largest_gap() if is_logged or not self._method.is_restless else math.inf
+        if is_logged and gap < math.inf:
+            self.residuals.append((self._version if not self._lockstep else self._round - 1, gap))
+        # While word of an agreement travels, there is nothing left to solve for.
+        if self._plan is None or self._method.is_restless or not self._agreement.is_settled(gap):
+            try:
+                self._plan = self._method.iterate(linked)
+            except SolverError:  # the last checked plan stands, and the next round tries again
+                self._context.faults["solver failure"] += 1
+                return
+            self._plan_cuts = self._agreement.cuts
+        self._version, self._has_news = self._version + 1, False
+        self._claim = self._agreement.judge(self._version, self._plan, self._heard)
+
+    def _largest_gap(self) -> float:
+        """Between the current plan and the neighbours' latest; infinite if one is not known."""
+        live = [name for name, channel in self.channels.items() if not channel.cut]
+        if (
+            self._plan is None
+            or self._plan_cuts is not self._agreement.cuts
+            or not self._heard.keys() >= {*live}
+        ):
+            return math.inf
+        heard = ((name, self._heard[name]) for name in live)
+        gaps = (self._agreement.gap(self._plan, name, h.flows, h.prices) for name, h in heard)
+        return max(self._plan.inner_gap, *gaps, 0.0)
 
     def _absorb(self, heard: Heard | None) -> None:
         if heard is None or self._plan is None:

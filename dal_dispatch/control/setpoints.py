@@ -10,7 +10,9 @@ from dal_dispatch.case import physics
 from dal_dispatch.case.physics import State
 
 
-def first_step(method: Method, plan: Plan | None, state: State, agreed: Collection[str]) -> dict[str, Any]:
+def first_step(
+    method: Method, plan: Plan | None, state: State, agreed: Collection[str]
+) -> dict[str, Any]:
     """The fields of Setpoints that follow from a plan. Without one, the safe state."""
     part, case = method.part, method.part.case
     if plan is None:

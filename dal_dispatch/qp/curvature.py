@@ -55,7 +55,7 @@ class Curvature:
 
         block = len(self._identity)
         limits = stiffness[: len(weights)].reshape(*weights.shape[:-1], 1) * self._identity
-        through = np.linalg.inv(weights + limits) * counted[:, None, None, None]
+        through = np.linalg.inv(weights + limits) * counted
         spans = [slice(row * block, (row + 1) * block) for row in layout.port_rows.tolist()]
         for span, extra in zip(spans, through, strict=True):
             total[:, span, span] += extra

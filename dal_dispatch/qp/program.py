@@ -64,7 +64,7 @@ class Program:
         self._lay_out()
 
     def set_weights(self, weights: Array) -> None:
-        self.weights = weights.copy()
+        self.weights = (weights + weights.swapaxes(-1, -2)) / 2
         if self._held:
             self.weights[self.held] = 0.0
         self._solver.problem.hessian.data[: weights.size] = self.weights.ravel()

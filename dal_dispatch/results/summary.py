@@ -56,7 +56,9 @@ class Summary:
         totals["mean_iterations"] = self._rounds / totals["steps"]
         totals["max_iterations"] = max(totals["max_iterations"], step["iterations"])
         totals["unconverged_steps"] += not step["converged"]
-        totals["unbalanced_kwh"] += abs(step["system_imbalance_kw"]) * self._hours * (not step["converged"])
+        totals["unbalanced_kwh"] += (
+            abs(step["system_imbalance_kw"]) * self._hours * (not step["converged"])
+        )
         totals["faults"] += sum(row[-1] for row in rows["faults"])
         totals["messages"] += step["messages"]
         totals["bytes"] += step["bytes"]

@@ -45,14 +45,18 @@ _PROFILE_VARIABLES = ("FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILE
 
 def fast_dds_profile(settings: RosSettings) -> str | None:
     """The XML that Fast DDS is given. With multicast, a profile of the user's own comes first."""
-    repair = _QUICK_REPAIR.format(period="heartbeat_period" if _is_kilted_or_later() else "heartbeatPeriod")
+    repair = _QUICK_REPAIR.format(
+        period="heartbeat_period" if _is_kilted_or_later() else "heartbeatPeriod"
+    )
     if settings.discovery == "subnet":
         return None if any(map(os.environ.get, _PROFILE_VARIABLES)) else _PROFILES.format(repair)
     addresses = dict.fromkeys(["127.0.0.1", *map(_resolve, settings.peers)])
     unicast = _UNICAST.format(
         reach=16 if settings.peers else 100,  # processes on one machine
         interfaces="" if settings.peers else _LOOPBACK_ONLY,
-        peers="".join(f"<locator><udpv4><address>{a}</address></udpv4></locator>" for a in addresses),
+        peers="".join(
+            f"<locator><udpv4><address>{a}</address></udpv4></locator>" for a in addresses
+        ),
     )
     return _PROFILES.format(unicast + repair * bool(settings.peers))
 
@@ -62,7 +66,11 @@ def environment(settings: RosSettings, profile: Path | None) -> dict[str, str]:
     is_subnet = settings.discovery == "subnet"
     variables = {
         "ROS_LOCALHOST_ONLY": str(int(settings.is_local and not profile)),
-        "ROS_AUTOMATIC_DISCOVERY_RANGE": "SUBNET" if is_subnet else "SYSTEM_DEFAULT" if profile else "LOCALHOST",
+        "ROS_AUTOMATIC_DISCOVERY_RANGE": "SUBNET"
+        if is_subnet
+        else "SYSTEM_DEFAULT"
+        if profile
+        else "LOCALHOST",
     }
     if settings.peers or not is_subnet:
         peers = ";".join(settings.peers) if is_subnet or not profile else ""

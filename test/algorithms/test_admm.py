@@ -1,36 +1,26 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
+from measure import rescaled
 from support import chain, optimum
 
 from dal_dispatch import load_case, simulate
-from dal_dispatch.algorithms import admm
+from dal_dispatch.algorithms import admm, balancing
 from dal_dispatch.algorithms.method import gaps, shifted
 from dal_dispatch.simulation.random_case import random_case
 
 
-def rescaled(case, power, cost):
-    """The same problem in other units."""
-
-    def scale(item):
-        factors = {name: power for name in vars(item) if name.endswith(("_kw", "_kwh"))}
-        if hasattr(item, "cost_linear"):
-            factors |= {"cost_linear": cost, "cost_quadratic": cost / power}
-        return replace(item, **{name: getattr(item, name) * k for name, k in factors.items()})
-
-    groups = ("buses", "lines", "grid", "generators", "storage", "solar")
-    return replace(case, shed_cost=case.shed_cost * cost, **{g: tuple(map(scale, getattr(case, g))) for g in groups})
-
-
-@pytest.mark.parametrize(("name", "mean", "worst", "margin"), [("pge69", 12, 60, 1e-4), ("pge69_scarce", 25, 200, 2e-3)])
+@pytest.mark.parametrize(
+    ("name", "mean", "worst", "margin"), [("pge69", 12, 60, 1e-4), ("pge69_scarce", 25, 200, 2e-3)]
+)
 def test_the_day_in_a_dozen_rounds(name, mean, worst, margin):
     result, best = simulate(name, link_up=0.9, reference=False), optimum(name)
     assert result.summary["unconverged_steps"] == 0
     assert result.summary["mean_iterations"] <= mean
     assert result.summary["max_iterations"] <= worst
     assert result.summary["total_cost"] == pytest.approx(best["cost"].sum(), rel=margin)
-    assert result.summary["shed_kwh"] == pytest.approx(best["shed_kw"].sum() / 4, rel=margin, abs=1e-6)
+    assert result.summary["shed_kwh"] == pytest.approx(
+        best["shed_kw"].sum() / 4, rel=margin, abs=1e-6
+    )
     for unit in best.keys() - {"step", "cost", "shed_kw"}:
         assert np.abs(result.power_kw[unit] - best[unit]).max() < 1
 
@@ -38,20 +28,23 @@ def test_the_day_in_a_dozen_rounds(name, mean, worst, margin):
 @pytest.mark.parametrize(("power", "cost"), [(1000, 1), (1, 100)])
 def test_units_of_measure_do_not_matter(power, cost):
     case = load_case("pge69")
-    plain, scaled = (simulate(c, steps=6, link_up=0.9).summary for c in (case, rescaled(case, power, cost)))
+    plain, scaled = (
+        simulate(c, steps=6, link_up=0.9).summary for c in (case, rescaled(case, power, cost))
+    )
     assert scaled["mean_iterations"] == pytest.approx(plain["mean_iterations"], rel=0.2)
     assert scaled["total_cost"] == pytest.approx(plain["total_cost"] * power * cost, rel=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [*range(6), 16, 130])  # the last two need the safeguard
 def test_random_networks_reach_the_central_optimum(seed):
-    summary = simulate(random_case(seed, steps=2), link_up=0.9).summary
+    summary = simulate(random_case(seed, steps=1 + (seed < 6)), link_up=0.9).summary
     assert summary["unconverged_steps"] == 0
     assert summary["total_cost"] == pytest.approx(summary["central_cost"], rel=2e-3)
 
 
 def test_the_last_phase_has_equal_fixed_weights_and_converges(monkeypatch):
-    monkeypatch.setattr(admm, "SMOOTHED_ROUNDS", -38)  # from round 3 on, at a height of 2
+    monkeypatch.setattr(admm, "NEWTON_ROUNDS", -7)  # one round, at a height of 2
+    monkeypatch.setattr(balancing, "BALANCED_ROUNDS", 10)
     weights = {}
     iterate = admm.Admm.iterate
 
@@ -65,7 +58,7 @@ def test_the_last_phase_has_equal_fixed_weights_and_converges(monkeypatch):
     summary = simulate(chain(tuple("abcde")), steps=1).summary
     assert summary["unconverged_steps"] == 0
     assert summary["total_cost"] == pytest.approx(summary["central_cost"], rel=1e-3)
-    late = weights["b", "c"][4:] + weights["c", "b"][4:]
+    late = weights["b", "c"][12:] + weights["c", "b"][12:]
     assert len(late) > 10
     assert all(np.array_equal(matrix, late[0]) for matrix in late)
 

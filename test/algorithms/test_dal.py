@@ -29,7 +29,10 @@ CASE = Case(
     subsystems={"p": ("1", "2"), "q": ("3",)},
     buses=tuple(Bus(id=str(i), load_kw=LOAD[i]) for i in LOAD),
     lines=(Line(from_bus="1", to_bus="2"), Line(from_bus="2", to_bus="3")),
-    generators=tuple(Generator(id=f"g{i}", bus=str(i), max_kw=900, cost_linear=COST[i], cost_quadratic=A) for i in LOAD),
+    generators=tuple(
+        Generator(id=f"g{i}", bus=str(i), max_kw=900, cost_linear=COST[i], cost_quadratic=A)
+        for i in LOAD
+    ),
 )
 START_V = {(1, 2): -30.0, (2, 1): 20.0, (2, 3): -10.0, (3, 2): 25.0}
 START_LAMBDA = {(1, 2): 120.0, (2, 1): 120.0, (2, 3): 150.0, (3, 2): 150.0}
@@ -62,7 +65,13 @@ class Product:
         self.sides = {}
         for name, part in slices_of(CASE).items():
             self.kw = part.scale.power_kw
-            side = Dal(part, penalty=RHO * self.kw / part.scale.price, solver="auto", etas={0: ETA, 1: ETA}, momentum_cap=cap)
+            side = Dal(
+                part,
+                penalty=RHO * self.kw / part.scale.price,
+                solver="auto",
+                etas={0: ETA, 1: ETA},
+                momentum_cap=cap,
+            )
             side.begin(State(profile_step=0), None)
             for row, (i, j) in enumerate(self.ends(side)):
                 side.v[row], side.z[row] = START_V[i, j] / self.kw, START_V[j, i] / self.kw
@@ -100,10 +109,14 @@ def test_one_round_of_algorithm_2_by_hand():
     assert product.values("v") == pytest.approx(v, abs=1e-4)
     assert product.values("z") == pytest.approx({p: v[p[::-1]] for p in PORTS}, abs=1e-4)
     multipliers = [120 - 0.2 / 12] * 2 + [150 + 0.2 * 155 / 12] * 2
-    assert product.values("multiplier") == pytest.approx(dict(zip(PORTS, multipliers, strict=True)), abs=1e-4)
+    assert product.values("multiplier") == pytest.approx(
+        dict(zip(PORTS, multipliers, strict=True)), abs=1e-4
+    )
 
 
-@pytest.mark.parametrize("cap", [0, 0.3, 1], ids=["algorithm 2", "capped", "algorithm 4 as printed"])
+@pytest.mark.parametrize(
+    "cap", [0, 0.3, 1], ids=["algorithm 2", "capped", "algorithm 4 as printed"]
+)
 def test_rounds_follow_the_equations_when_a_link_fails(cap):
     paper, product = Paper(cap), Product(cap)
     for link_works in (True, True, False, True, False, False, True):

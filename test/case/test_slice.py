@@ -10,12 +10,21 @@ def test_a_slice_holds_its_own_data_only():
     assert [unit.id for unit in farm.case.units] == ["biogas", "array"]
     assert [bus.id for bus in farm.case.buses] == ["barn", "field"]
     assert [*farm.case.profiles.columns] == ["sun"]
-    assert [(port.line, port.neighbour) for port in farm.ports] == [(1, "town"), (2, "town"), (4, "works")]
+    assert [(port.line, port.neighbour) for port in farm.ports] == [
+        (1, "town"),
+        (2, "town"),
+        (4, "works"),
+    ]
 
 
 def test_the_fingerprint_tells_cases_apart():
     case = load_case("ring6")
-    others = case, load_case("ring6"), replace(case, horizon=2), replace(case, generators=case.generators[:1])
+    others = (
+        case,
+        load_case("ring6"),
+        replace(case, horizon=2),
+        replace(case, generators=case.generators[:1]),
+    )
     assert len({slices_of(other)["farm"].fingerprint for other in others}) == 3
 
 

@@ -15,7 +15,10 @@ def _in_scratch(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("command", "complaint"),
     [
-        ("simulate --link-up 90", "link_up is 90, but must be at least 0.001 and at most 1. Did you mean 0.9?"),
+        (
+            "simulate --link-up 90",
+            "link_up is 90, but must be at least 0.001 and at most 1. Did you mean 0.9?",
+        ),
         ("simulate --loss nan", "loss is 'nan', not a number"),
         ("simulate --steps 2.5", "not a whole number"),
         ("simulate --algorithm adm", "Did you mean admm?"),
@@ -43,7 +46,9 @@ def test_bad_input_is_named_and_leaves_nothing_behind(command, complaint, capsys
 
 
 def test_a_settings_file_reports_all_problems_by_line(tmp_path, capsys):
-    (tmp_path / "s.yaml").write_text("lossy: 0.1\nlinks:\n  - {between: [s1, s2], loss: 30}\noutages: [{step: 1}]\n")
+    (tmp_path / "s.yaml").write_text(
+        "lossy: 0.1\nlinks:\n  - {between: [s1, s2], loss: 30}\noutages: [{step: 1}]\n"
+    )
     assert main(["simulate", "--settings", "s.yaml"]) == 2
     first, second, third = capsys.readouterr().err.splitlines()
     assert first == "s.yaml:1: unknown key 'lossy'. Did you mean loss?"
@@ -73,10 +78,15 @@ def test_simulate_needs_neither_ros_nor_the_faster_solvers(tmp_path):
     script = f"{hide}; from dal_dispatch.cli.main import main; sys.exit(main(sys.argv[1:]))"
 
     def call(*arguments):
-        return subprocess.run([sys.executable, "-c", script, *arguments], capture_output=True, text=True)
+        return subprocess.run(
+            [sys.executable, "-c", script, *arguments], capture_output=True, text=True
+        )
 
     assert call("simulate", "--steps", "2", "--out", "r").returncode == 0
     totals = summary(tmp_path / "r")
-    assert (totals["unconverged_steps"], totals["total_cost"]) == (0, pytest.approx(23.2307, abs=0.005))
+    assert (totals["unconverged_steps"], totals["total_cost"]) == (
+        0,
+        pytest.approx(23.2307, abs=0.005),
+    )
     refusal = call("run")
     assert (refusal.returncode, "this needs ROS 2" in refusal.stderr) == (1, True)

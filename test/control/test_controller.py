@@ -87,8 +87,16 @@ def test_packets_of_an_earlier_step_run_or_life_are_ignored(old):
             b.receive(packet, 0.0)
         return talk(a, b)["b"]
 
-    wrong = spoilt(0, 0.7)._replace(**{"run": 7, "step": 5, "life": 2, "round": 2, "version": 2, "final": False} | old)
-    result = play([wrong, wrong._replace(round=3, version=3), wrong._replace(round=0, cuts=frozenset({("a", "b")}))])
+    wrong = spoilt(0, 0.7)._replace(
+        **{"run": 7, "step": 5, "life": 2, "round": 2, "version": 2, "final": False} | old
+    )
+    result = play(
+        [
+            wrong,
+            wrong._replace(round=3, version=3),
+            wrong._replace(round=0, cuts=frozenset({("a", "b")})),
+        ]
+    )
     assert result.outcome == "converged"
     assert result.setpoint_kw == play([]).setpoint_kw
 

@@ -72,12 +72,20 @@ def test_acceleration_and_warm_start_both_save_rounds():
 
 
 def test_algorithm_4_as_printed_does_not_converge():
-    settings = {"algorithm": "acdal", "stop": "paper", "penalty": 4e-5, "steps": 1, "max_rounds": 500}
+    settings = {
+        "algorithm": "acdal",
+        "stop": "paper",
+        "penalty": 4e-5,
+        "steps": 1,
+        "max_rounds": 500,
+    }
     assert simulate(FIVE, **settings).steps["converged"].all()
     assert not simulate(FIVE, momentum_cap=1, **settings).steps["converged"].any()
 
 
-@pytest.mark.parametrize(("settings", "why"), [({"activity": 0.7}, "Assumption 5"), ({"mode": "async"}, "needs rounds")])
+@pytest.mark.parametrize(
+    ("settings", "why"), [({"activity": 0.7}, "Assumption 5"), ({"mode": "async"}, "needs rounds")]
+)
 def test_acdal_refuses_what_it_cannot_do(settings, why):
     with pytest.raises(InputError, match=why):
         simulate(FIVE, algorithm="acdal", **settings)

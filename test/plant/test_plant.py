@@ -24,7 +24,13 @@ def make(case=CASE, **extras):
 
 def answer(plant, clock_s=0.0, **setpoints):
     for name in "ab":
-        common = {"subsystem": name, "run": 1, "step": plant.step, "outcome": "converged", "rounds": 1}
+        common = {
+            "subsystem": name,
+            "run": 1,
+            "step": plant.step,
+            "outcome": "converged",
+            "rounds": 1,
+        }
         plant.receive(Setpoints(**common, setpoint_kw=setpoints.get(name, {}), shed_kw={}), 0.0)
     return plant.advance(0.0, clock_s)
 
@@ -63,13 +69,18 @@ def test_pause_resume_and_the_safe_state():
 
 def test_a_rigs_readings_replace_the_model_until_it_falls_silent():
     plant = make(rigs=["b"])
-    readings = Readings(subsystem="b", power_kw={"battery": 25}, soc={"battery": 0.77}, load_kw={"bus b": 7})
+    readings = Readings(
+        subsystem="b", power_kw={"battery": 25}, soc={"battery": 0.77}, load_kw={"bus b": 7}
+    )
     plant.receive(readings, 0.0)
     assert answer(plant, b={"battery": 30}).record is None
     plant.receive(replace(readings, run=1, step=0), 0.0)
     output = plant.advance(0.0)
     assert output.record.delivery.power_kw["battery"] == 25
-    assert (output.measurements["b"].soc, output.measurements["b"].load_kw) == ({"battery": 0.77}, {"bus b": 7})
+    assert (output.measurements["b"].soc, output.measurements["b"].load_kw) == (
+        {"battery": 0.77},
+        {"bus b": 7},
+    )
     output = plant.advance(60.0)
     assert output.record.faults["rig b is silent"] == 1
     assert output.measurements["b"].offline == ["battery"]
@@ -98,7 +109,9 @@ def test_controllers_use_the_measured_load_under_forecast_error():
     assert np.abs(rough.steps["load_kw"] - exact.steps["load_kw"]).max() > 10
     assert np.abs(rough.steps["system_imbalance_kw"]).max() < 0.1
     assert rough.summary["total_cost"] == pytest.approx(rough.summary["central_cost"], rel=1e-3)
-    assert np.array_equal(rough.steps["cost"], simulate(CASE, forecast_error=0.2, seed=3).steps["cost"])
+    assert np.array_equal(
+        rough.steps["cost"], simulate(CASE, forecast_error=0.2, seed=3).steps["cost"]
+    )
 
 
 def test_soc_noise_never_takes_the_real_battery_past_its_limits():
@@ -118,5 +131,7 @@ def test_the_ac_plant_reports_losses_supply_and_voltage_violations():
     result = simulate("pge69", ac=True, steps=1, voltage_band=0.001)
     losses_kw = result.steps["losses_kw"][0]
     assert losses_kw > 0
-    assert result.steps["substation_kw"][0] == pytest.approx(result.power_kw["substation"][0] + losses_kw, abs=0.1)
+    assert result.steps["substation_kw"][0] == pytest.approx(
+        result.power_kw["substation"][0] + losses_kw, abs=0.1
+    )
     assert result.summary["faults"] > 0

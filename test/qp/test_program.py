@@ -12,7 +12,10 @@ from dal_dispatch.qp import solvers
 from dal_dispatch.simulation.random_case import random_case
 
 
-@pytest.mark.parametrize(("name", "solver"), [("pge69", "auto"), ("pge69_scarce", "auto"), *(("ring6", s) for s in solvers.BACKENDS)])
+@pytest.mark.parametrize(
+    ("name", "solver"),
+    [("pge69", "auto"), ("pge69_scarce", "auto"), *(("ring6", s) for s in solvers.BACKENDS)],
+)
 def test_central_matches_an_independent_solver(name, solver):
     result, best = simulate(name, algorithm="central", solver=solver), optimum(name)
     assert result.summary["total_cost"] == pytest.approx(best["cost"].sum(), rel=1e-5)
@@ -30,13 +33,18 @@ def test_merging_buses_into_zones_changes_nothing(seed):
     at = np.eye(len(index))
     columns = [(at[index[g.bus]], g.cost_linear, (0, g.max_kw)) for g in case.generators]
     columns += [(at[n], case.shed_cost, (0, kw)) for n, kw in enumerate(load)]
-    columns += [(at[index[x.to_bus]] - at[index[x.from_bus]], 0, (-x.max_kw, x.max_kw)) for x in case.lines]
+    columns += [
+        (at[index[x.to_bus]] - at[index[x.from_bus]], 0, (-x.max_kw, x.max_kw)) for x in case.lines
+    ]
     matrix, cost, bounds = zip(*columns, strict=True)
     full_model = linprog(cost, A_eq=np.array(matrix).T, b_eq=load, bounds=bounds)
 
     result = simulate(case, algorithm="central")
     assert result.summary["total_cost"] == pytest.approx(full_model.fun, rel=1e-5)
-    assert all(abs(kw) <= line.max_kw * 1.0001 for kw, line in zip(result.flow_kw[0], case.lines, strict=True))
+    assert all(
+        abs(kw) <= line.max_kw * 1.0001
+        for kw, line in zip(result.flow_kw[0], case.lines, strict=True)
+    )
 
 
 def one_bus(prices, battery, **grid):
@@ -47,7 +55,16 @@ def one_bus(prices, battery, **grid):
         buses=(Bus(id="bus a", load_kw=50),),
         generators=(),
         grid=(Grid(id="grid", bus="bus a", import_kw=500, price_profile="price", **grid),),
-        storage=(Storage(id="battery", bus="bus a", capacity_kwh=100, charge_kw=100, discharge_kw=100, **battery),),
+        storage=(
+            Storage(
+                id="battery",
+                bus="bus a",
+                capacity_kwh=100,
+                charge_kw=100,
+                discharge_kw=100,
+                **battery,
+            ),
+        ),
         profiles=Profiles(columns={"price": np.array(prices)}),
     )
 
@@ -75,7 +92,9 @@ def test_a_full_battery_burns_no_energy_at_a_negative_price():
 
 @pytest.mark.parametrize(("soc", "path"), [(0.0, [0.1, 0.2]), (1.0, [0.9, 0.8])])
 def test_a_soc_outside_its_limits_is_steered_back(soc, path):
-    case = one_bus([0.1 if soc == 0 else -0.1] * 3, {"soc_initial": soc, "soc_min": 0.25, "soc_max": 0.75})
+    case = one_bus(
+        [0.1 if soc == 0 else -0.1] * 3, {"soc_initial": soc, "soc_min": 0.25, "soc_max": 0.75}
+    )
     case = replace(case, storage=(replace(case.storage[0], charge_kw=10, discharge_kw=10),))
     result = simulate(case)
     assert result.summary["unconverged_steps"] == 0
@@ -85,7 +104,15 @@ def test_a_soc_outside_its_limits_is_steered_back(soc, path):
 
 def test_must_run_power_with_nowhere_to_go_is_reported_and_limits_hold():
     must_run = Generator(id="gen", bus="bus a", min_kw=80, max_kw=90)
-    result = simulate(chain(("a",), buses=(Bus(id="bus a", load_kw=50),), generators=(must_run,), storage=(), steps=1))
+    result = simulate(
+        chain(
+            ("a",),
+            buses=(Bus(id="bus a", load_kw=50),),
+            generators=(must_run,),
+            storage=(),
+            steps=1,
+        )
+    )
     assert result.power_kw["gen"] == pytest.approx([80])
     assert result.summary["spill_kwh"] == pytest.approx(30, abs=1e-3)
 
@@ -102,7 +129,9 @@ def test_an_infeasible_problem_gives_no_answer(name):
         solvers.Solver(problem(5.0), name).solve()
 
 
-@pytest.mark.parametrize("lie", [[np.nan, 0.5], [0.9, 0.1], [0.4, 0.4]], ids=["NaN", "not optimal", "infeasible"])
+@pytest.mark.parametrize(
+    "lie", [[np.nan, 0.5], [0.9, 0.1], [0.4, 0.4]], ids=["NaN", "not optimal", "infeasible"]
+)
 def test_a_wrong_answer_is_caught_and_the_next_solver_takes_over(monkeypatch, lie):
     monkeypatch.setattr(solvers.Daqp, "solve", lambda *_: (np.array(lie), np.array([-1.0])))
     assert solvers.Solver(problem(1.0)).solve()[0] == pytest.approx([0.5, 0.5])

@@ -14,14 +14,25 @@ from dal_dispatch.simulation.run import run_simulation
 
 def test_the_files_hold_what_the_interface_promises(tmp_path):
     result = simulate("ring6", steps=3, seed=5, out=tmp_path)
-    totals, steps, units, lines = summary(tmp_path), *(table(tmp_path / f"{n}.csv") for n in ("steps", "units", "lines"))
+    totals, steps, units, lines = (
+        summary(tmp_path),
+        *(table(tmp_path / f"{n}.csv") for n in ("steps", "units", "lines")),
+    )
     assert totals == json.loads(json.dumps(result.summary))
-    assert (totals["format"], totals["steps"], totals["seed"], totals["status"]) == (1, 3, 5, "finished")
+    assert (totals["format"], totals["steps"], totals["seed"], totals["status"]) == (
+        1,
+        3,
+        5,
+        "finished",
+    )
     assert options(Settings).keys() <= totals.keys()
     assert sum(float(row["cost"]) for row in steps) == pytest.approx(totals["total_cost"])
     soc = [float(row["soc"]) for row in units if row["kind"] == "storage"]
     assert soc == pytest.approx(result.soc["flow_battery"])
-    assert [(row["from"], row["to"]) for row in lines[:2]] == [("pcc", "market"), ("market", "barn")]
+    assert [(row["from"], row["to"]) for row in lines[:2]] == [
+        ("pcc", "market"),
+        ("market", "barn"),
+    ]
     # Signs: what leaves the bus pcc over its three lines is what the grid delivers.
     flow = [float(row["flow_kw"]) for row in lines[:7]]
     assert flow[0] + flow[2] - flow[6] == pytest.approx(result.power_kw["utility"][0], abs=0.1)
@@ -34,7 +45,9 @@ def test_the_imbalance_indices_are_eq_17_and_18():
     assert coupled > 0.1
     surplus = np.array([result.power_kw[unit][0] - 80 for unit in ("gen a", "gen b")])
     flow, half_gap = result.flow_kw[0, 0], coupled / np.sqrt(2) / 2
-    either = [np.hypot(surplus[0] - flow + gap, surplus[1] + flow + gap) for gap in (half_gap, -half_gap)]
+    either = [
+        np.hypot(surplus[0] - flow + gap, surplus[1] + flow + gap) for gap in (half_gap, -half_gap)
+    ]
     assert local in (pytest.approx(either[0], abs=1e-4), pytest.approx(either[1], abs=1e-4))
 
 
@@ -74,4 +87,4 @@ def test_names_stay_text_in_a_spreadsheet(tmp_path):
     )
     simulate(case, steps=1, out=tmp_path)
     (row,) = table(tmp_path / "units.csv")
-    assert (row["unit"], row["bus"]) == ("'=cmd(\"x\"),y", "'@bus")
+    assert (row["unit"], row["bus"]) == ('\'=cmd("x"),y', "'@bus")

@@ -51,7 +51,9 @@ class Probe:
 
     def _on_diagnostics(self, report):
         for status in report.status:
-            self.faults.setdefault(status.name, {}).update({item.key: item.value for item in status.values})
+            self.faults.setdefault(status.name, {}).update(
+                {item.key: item.value for item in status.values}
+            )
 
     def collect(self, topic, kind=String, qos=50):
         messages = []

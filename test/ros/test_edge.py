@@ -40,7 +40,10 @@ def test_no_bundle_holds_anothers_costs_loads_or_unshared_keys(tmp_path):
         for owner, words in private.items():
             assert [word in text for word in words] == [owner == name] * len(words)
         assert (folder / name / "keys.json").stat().st_mode & 0o777 == 0o600
-        assert f"node /opt/dal-dispatch/{name}\n" in (folder / name / f"dal-dispatch-{name}.service").read_text()
+        assert (
+            f"node /opt/dal-dispatch/{name}\n"
+            in (folder / name / f"dal-dispatch-{name}.service").read_text()
+        )
 
     keys = {place.name: read_bundle(place).keys for place in folder.iterdir()}
     assert sorted(keys["farm"]) == ["link/farm/town", "link/farm/works", "plant/farm"]
@@ -50,7 +53,10 @@ def test_no_bundle_holds_anothers_costs_loads_or_unshared_keys(tmp_path):
 
 
 def test_a_bundle_gives_back_its_slice(tmp_path):
-    part, opened = slices_of(load_case("ring6"))["farm"], read_bundle(split("ring6", tmp_path / "b") / "farm").part
+    part, opened = (
+        slices_of(load_case("ring6"))["farm"],
+        read_bundle(split("ring6", tmp_path / "b") / "farm").part,
+    )
     for field in ("ports", "line_numbers", "scale", "fingerprint"):
         assert getattr(opened, field) == getattr(part, field)
     assert (opened.case.units, opened.graph.links) == (part.case.units, part.graph.links)
@@ -69,7 +75,12 @@ def test_a_bundle_of_format_1_still_opens():
         (lambda b: (b / "keys.json").unlink(), "cannot read the keys"),
         (lambda b: (b / "keys.json").write_text('{"plant/farm": "00"}'), "keys are damaged"),
         (lambda b: (b / "bundle.yaml").write_text("format: 2"), "Upgrade"),
-        (lambda b: shutil.copytree(b.parent / "town", b, dirs_exist_ok=True, ignore=lambda *_: ["bundle.yaml"]), "different networks"),
+        (
+            lambda b: shutil.copytree(
+                b.parent / "town", b, dirs_exist_ok=True, ignore=lambda *_: ["bundle.yaml"]
+            ),
+            "different networks",
+        ),
     ],
 )
 def test_a_damaged_bundle_is_refused(tmp_path, damage, complaint):
@@ -80,7 +91,10 @@ def test_a_damaged_bundle_is_refused(tmp_path, damage, complaint):
 
 
 def test_off_localhost_a_node_needs_keys_and_a_signed_clock(tmp_path, capsys):
-    bare, keyed = split("ring6", tmp_path / "bare", "--unsigned"), split("ring6", tmp_path / "keyed")
+    bare, keyed = (
+        split("ring6", tmp_path / "bare", "--unsigned"),
+        split("ring6", tmp_path / "keyed"),
+    )
     assert main(["node", str(bare / "farm"), "--peers", "127.0.0.2"]) == 2
     assert "--insecure" in capsys.readouterr().err
     assert main(["node", str(keyed / "plant"), "--peers", "127.0.0.2", "--clock", "sim"]) == 2
@@ -88,10 +102,15 @@ def test_off_localhost_a_node_needs_keys_and_a_signed_clock(tmp_path, capsys):
     assert main(["split", "ring6", "--out", str(keyed)]) == 2
 
 
-def test_forged_and_replayed_messages_change_nothing_and_are_reported(start, domain, case, probe, tmp_path):
+def test_forged_and_replayed_messages_change_nothing_and_are_reported(
+    start, domain, case, probe, tmp_path
+):
     bundles = split(case, tmp_path / "b", "--domain-id", domain, "--steps", 0, "--deadline-s", 60)
     link_qos = qos.between_neighbours(RosSettings())
-    packets, setpoints = probe.collect("/dal/b/to/c", UInt8MultiArray, link_qos), probe.collect("/dal/c/setpoints")
+    packets, setpoints = (
+        probe.collect("/dal/b/to/c", UInt8MultiArray, link_qos),
+        probe.collect("/dal/c/setpoints"),
+    )
     link = probe.node.create_publisher(UInt8MultiArray, "/dal/b/to/c", link_qos)
     to_plant = probe.node.create_publisher(String, "/dal/c/setpoints", 10)
     orders = probe.node.create_publisher(String, "/dal/plant/orders", 10)
@@ -103,15 +122,24 @@ def test_forged_and_replayed_messages_change_nothing_and_are_reported(start, dom
 
     def intrude():
         link.publish(recorded[0])
-        link.publish(UInt8MultiArray(data=recorded[0].data[:80] + array.array("B", [7] * 8) + recorded[0].data[88:]))
+        link.publish(
+            UInt8MultiArray(
+                data=recorded[0].data[:80] + array.array("B", [7] * 8) + recorded[0].data[88:]
+            )
+        )
         to_plant.publish(recorded[1])
-        latest = re.sub(r'"step": \d+', f'"step": {len(steps_of(tmp_path / "r"))}', recorded[1].data)
+        latest = re.sub(
+            r'"step": \d+', f'"step": {len(steps_of(tmp_path / "r"))}', recorded[1].data
+        )
         to_plant.publish(String(data=re.sub(r'"battery": [^,}]+', '"battery": -40', latest)))
         orders.publish(String(data=json.dumps({"format": 1, "action": "safe"})))
 
     seen = [probe.sees("plant", "forged or unsigned: message from an operator")]
     for node, source in (("controller_c", "b"), ("plant", "c")):
-        seen += [probe.sees(node, f"{fault}: message from {source}") for fault in ("replayed", "forged or unsigned")]
+        seen += [
+            probe.sees(node, f"{fault}: message from {source}")
+            for fault in ("replayed", "forged or unsigned")
+        ]
     probe.until(lambda: all(check() for check in seen), intrude)
 
     start("send", "pause", bundles / "plant").finish()
@@ -130,7 +158,10 @@ def test_forged_and_replayed_messages_change_nothing_and_are_reported(start, dom
 @pytest.fixture
 def machines():
     """Nine network namespaces on a bridge of their own, each losing 30% of the UDP that comes in."""
-    needs(os.geteuid() == 0 and shutil.which("ip") and shutil.which("nft"), "root, iproute2 and nftables")
+    needs(
+        os.geteuid() == 0 and shutil.which("ip") and shutil.which("nft"),
+        "root, iproute2 and nftables",
+    )
     hub, *hosts = spaces = [f"dal{os.getpid()}-{number}" for number in range(10)]
     lines = [f"ip netns add {space}" for space in spaces]
     lines += [f"ip -n {hub} link add hub up type bridge"]
@@ -146,16 +177,24 @@ def machines():
         ]
     try:
         subprocess.run(["bash", "-e", "-c", "\n".join(lines)], check=True)
-        yield {f"10.77.0.{number}": ("ip", "netns", "exec", host) for number, host in enumerate(hosts, 1)}
+        yield {
+            f"10.77.0.{number}": ("ip", "netns", "exec", host)
+            for number, host in enumerate(hosts, 1)
+        }
     finally:
         for space in spaces:
             subprocess.run(["ip", "netns", "delete", space], check=False)
 
 
-def test_eight_bundles_and_a_plant_on_lossy_machines_reach_the_single_machine_result(machines, start, tmp_path):
+def test_eight_bundles_and_a_plant_on_lossy_machines_reach_the_single_machine_result(
+    machines, start, tmp_path
+):
     flags = ["--peers", ",".join(machines), "--period-ms", 10, "--silence-s", 30]
     bundles = sorted(split("pge69", tmp_path / "b", *flags).iterdir())
-    plant, *_ = (start("node", bundle, "--out", "r", prefix=prefix) for bundle, prefix in zip(bundles, machines.values(), strict=True))
+    plant, *_ = (
+        start("node", bundle, "--out", "r", prefix=prefix)
+        for bundle, prefix in zip(bundles, machines.values(), strict=True)
+    )
     wait_for(lambda: len(steps_of(tmp_path / "r")) > 10)
     plant.finish()
 
@@ -165,5 +204,7 @@ def test_eight_bundles_and_a_plant_on_lossy_machines_reach_the_single_machine_re
     simulate("pge69", steps=12, reference=False, out=tmp_path / "single")
     single = table(tmp_path / "single/units.csv")
     assert table(tmp_path / "r/units.csv")[: len(single)] == single
-    rules = subprocess.run([*machines["10.77.0.2"], "nft", "list", "ruleset"], capture_output=True, text=True)
+    rules = subprocess.run(
+        [*machines["10.77.0.2"], "nft", "list", "ruleset"], capture_output=True, text=True
+    )
     assert int(re.search(r"packets (\d+)", rules.stdout)[1]) > 1000

@@ -18,7 +18,9 @@ pytestmark = pytest.mark.skipif(
 
 @pytest.fixture
 def launch(start, domain):
-    return lambda file, *arguments: start.command("ros2", "launch", "dal_dispatch", file, f"domain_id:={domain}", *arguments)
+    return lambda file, *arguments: start.command(
+        "ros2", "launch", "dal_dispatch", file, f"domain_id:={domain}", *arguments
+    )
 
 
 def test_pge69_gives_the_simulated_result(launch, tmp_path):
@@ -28,10 +30,18 @@ def test_pge69_gives_the_simulated_result(launch, tmp_path):
 
 
 def test_a_killed_controller_respawns_and_ctrl_c_ends_all(launch, case, tmp_path):
-    run, folder = launch("dispatch.launch.py", f"case:={case}", "steps:=0", "silence_s:=1", "out:=r"), tmp_path / "r"
+    run, folder = (
+        launch("dispatch.launch.py", f"case:={case}", "steps:=0", "silence_s:=1", "out:=r"),
+        tmp_path / "r",
+    )
     wait_for(lambda: steps_of(folder))
     os.kill(run.child("--controllers 1"), signal.SIGKILL)
-    wait_for(lambda: {*outcomes_of(folder)} != {"converged"} and outcomes_of(folder)[-3:] == ["converged"] * 3)
+    wait_for(
+        lambda: (
+            {*outcomes_of(folder)} != {"converged"}
+            and outcomes_of(folder)[-3:] == ["converged"] * 3
+        )
+    )
     children = run.children()
     os.killpg(run.pid, signal.SIGINT)  # as a terminal does
     run.finish()
@@ -40,8 +50,13 @@ def test_a_killed_controller_respawns_and_ctrl_c_ends_all(launch, case, tmp_path
 
 
 def test_hil_needs_no_hardware(launch, case, tmp_path):
-    launch("hil.launch.py", f"case:={case}", "speed:=1800", "deadline_s:=60", "steps:=2", "out:=r").finish()
-    assert (summary(tmp_path / "r")["rigs"], outcomes_of(tmp_path / "r")) == (["c"], ["converged"] * 2)
+    launch(
+        "hil.launch.py", f"case:={case}", "speed:=1800", "deadline_s:=60", "steps:=2", "out:=r"
+    ).finish()
+    assert (summary(tmp_path / "r")["rigs"], outcomes_of(tmp_path / "r")) == (
+        ["c"],
+        ["converged"] * 2,
+    )
 
 
 def test_bundles_start_from_the_controller_launch_file(launch, case, tmp_path):
@@ -52,6 +67,9 @@ def test_bundles_start_from_the_controller_launch_file(launch, case, tmp_path):
     assert outcomes_of(tmp_path / "r") == ["converged"] * 2
 
 
-@pytest.mark.parametrize(("argument", "complaint"), [("link_up:=90", "Did you mean 0.9?"), ("linkup:=0.9", "Did you mean link_up?")])
+@pytest.mark.parametrize(
+    ("argument", "complaint"),
+    [("link_up:=90", "Did you mean 0.9?"), ("linkup:=0.9", "Did you mean link_up?")],
+)
 def test_bad_arguments_are_named(launch, argument, complaint):
     assert complaint in launch("pge69.launch.py", argument).finish(code=1)

@@ -36,13 +36,31 @@ def rows_of(folder, unit):
 
 def test_an_external_plant_replaces_ours(start, domain):
     start("run", "ring6", "--no-plant", *TOGETHER, "--domain-id", domain)
-    lines = [x for x in example(start, domain, "external_plant.py", 8).finish().splitlines() if x.startswith("step")]
-    assert [float(line.split()[3]) for line in lines] == pytest.approx(optimum("ring6")["flow_battery"][:8], abs=0.1)
+    lines = [
+        x
+        for x in example(start, domain, "external_plant.py", 8).finish().splitlines()
+        if x.startswith("step")
+    ]
+    assert [float(line.split()[3]) for line in lines] == pytest.approx(
+        optimum("ring6")["flow_battery"][:8], abs=0.1
+    )
 
 
 def test_an_external_rig_replaces_one_subsystems_devices(start, domain, tmp_path):
     example(start, domain, "external_rig.py")
-    start("run", "ring6", "--rigs", "works", "--steps", 3, *TOGETHER, "--domain-id", domain, "--out", "r").finish()
+    start(
+        "run",
+        "ring6",
+        "--rigs",
+        "works",
+        "--steps",
+        3,
+        *TOGETHER,
+        "--domain-id",
+        domain,
+        "--out",
+        "r",
+    ).finish()
     soc = 0.6  # the rig's, not the case's
     for row in rows_of(tmp_path / "r", "flow_battery"):
         assert abs(float(row["setpoint_kw"])) > 1
@@ -53,15 +71,24 @@ def test_an_external_rig_replaces_one_subsystems_devices(start, domain, tmp_path
 
 
 def test_a_rig_that_never_appears_fails_the_run(start, domain, case):
-    output = start("run", case, "--rigs", "c", "--startup-s", 1, *TOGETHER, "--domain-id", domain).finish(code=1)
+    output = start(
+        "run", case, "--rigs", "c", "--startup-s", 1, *TOGETHER, "--domain-id", domain
+    ).finish(code=1)
     assert "rig c" in output
 
 
-def test_steps_follow_clock_through_jumps_and_obey_services_and_forecasts(start, domain, case, probe, tmp_path):
-    start("run", case, "--clock", "sim", "--steps", 0, *TOGETHER, "--domain-id", domain, "--out", "r")
+def test_steps_follow_clock_through_jumps_and_obey_services_and_forecasts(
+    start, domain, case, probe, tmp_path
+):
+    start(
+        "run", case, "--clock", "sim", "--steps", 0, *TOGETHER, "--domain-id", domain, "--out", "r"
+    )
     folder = tmp_path / "r"
     clock = probe.node.create_publisher(Clock, "/clock", 10)
-    plant, batteries = probe.collect("/dal/plant/status"), probe.collect("/dal/c/battery/battery", BatteryState)
+    plant, batteries = (
+        probe.collect("/dal/plant/status"),
+        probe.collect("/dal/c/battery/battery", BatteryState),
+    )
 
     def at(hours, step, phase="delivering"):
         """Hold the clock until the plant is there."""
@@ -69,7 +96,10 @@ def test_steps_follow_clock_through_jumps_and_obey_services_and_forecasts(start,
         message.clock.sec = int(hours * 3600)
         plant.clear()
         wanted = {"step": step, "phase": phase}.items()
-        probe.until(lambda: any(wanted <= probe.read(m).items() for m in plant), lambda: clock.publish(message))
+        probe.until(
+            lambda: any(wanted <= probe.read(m).items() for m in plant),
+            lambda: clock.publish(message),
+        )
 
     def call(action):
         client = probe.node.create_client(Trigger, f"/dal/plant/{action}")
@@ -81,7 +111,9 @@ def test_steps_follow_clock_through_jumps_and_obey_services_and_forecasts(start,
     at(100, step=0)
     at(100.9, step=0)
     assert steps_of(folder) == []
-    (tmp_path / "new.json").write_text(json.dumps({"format": 1, "profile_step": 1, "profiles": {"day": [0.5]}}))
+    (tmp_path / "new.json").write_text(
+        json.dumps({"format": 1, "profile_step": 1, "profiles": {"day": [0.5]}})
+    )
     start("send", "new.json", folder).finish()
     at(101, step=1)
     at(500, step=2)  # one step for a jump ahead, not four hundred
@@ -96,11 +128,18 @@ def test_steps_follow_clock_through_jumps_and_obey_services_and_forecasts(start,
     rows = rows_of(folder, "battery")
     assert [float(row["power_kw"]) > 0 for row in rows] == [True, True, False]
     probe.until(lambda: len(batteries) == 3)
-    assert [state.percentage for state in batteries] == pytest.approx([float(row["soc"]) for row in rows])
+    assert [state.percentage for state in batteries] == pytest.approx(
+        [float(row["soc"]) for row in rows]
+    )
     assert batteries[0].power_supply_status == BatteryState.POWER_SUPPLY_STATUS_DISCHARGING
 
     view = start("watch", folder)
-    wait_for(lambda: any(line.split()[:3] == ["c", "idle", "3"] and "b 0%" in line for line in view.output.splitlines()))
+    wait_for(
+        lambda: any(
+            line.split()[:3] == ["c", "idle", "3"] and "b 0%" in line
+            for line in view.output.splitlines()
+        )
+    )
     wait_for(lambda: "chain: step 3, delivering" in view.output)
     view.send_signal(signal.SIGINT)
     view.finish()
@@ -119,7 +158,11 @@ def test_bad_messages_and_qos_mismatches_show_on_diagnostics(start, domain, case
     answers = probe.collect("/dal/c/status")
     measurements = probe.node.create_publisher(String, "/dal/c/measurements", 10)
     # A publisher that promises no deadline cannot serve a controller, which asks for one.
-    probe.node.create_publisher(UInt8MultiArray, "/dal/b/to/c", QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT))
+    probe.node.create_publisher(
+        UInt8MultiArray,
+        "/dal/b/to/c",
+        QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT),
+    )
     faults = [f"{fault}: message from the plant" for fault in texts] + ["QoS mismatch: b/to/c"]
     probe.until(
         lambda: answers and all(probe.sees("controller_c", fault)() for fault in faults),
@@ -132,13 +175,27 @@ def test_bad_messages_and_qos_mismatches_show_on_diagnostics(start, domain, case
     probe.until(probe.sees("controller_c", "missed deadline"))
 
 
-def test_a_battery_behind_modbus_follows_and_reverts_when_its_bridge_is_killed(start, domain, tmp_path):
+def test_a_battery_behind_modbus_follows_and_reverts_when_its_bridge_is_killed(
+    start, domain, tmp_path
+):
     # So large that it discharges all the time.
     big = chain(storage=(replace(chain().storage[0], capacity_kwh=1e6),))
     case = write_case(big, tmp_path / "case")
     port = loopback_devices(big)[0].port
-    (tmp_path / "map.yaml").write_text(f"devices: [{{unit: battery, host: 127.0.0.1, port: {port}, reversion_s: 3, poll_s: 0.1, timeout_s: 0.5}}]")
-    flags = ["--devices", "map.yaml", "--emulate", "--speed", 3600, "--deadline-s", 60, "--steps", 0]
+    (tmp_path / "map.yaml").write_text(
+        f"devices: [{{unit: battery, host: 127.0.0.1, port: {port}, reversion_s: 3, poll_s: 0.1, timeout_s: 0.5}}]"
+    )
+    flags = [
+        "--devices",
+        "map.yaml",
+        "--emulate",
+        "--speed",
+        3600,
+        "--deadline-s",
+        60,
+        "--steps",
+        0,
+    ]
     run = start("hil", case, *flags, *TOGETHER, "--domain-id", domain, "--out", "r")
     wait_for(lambda: len(steps_of(tmp_path / "r")) >= 2)
     for row in rows_of(tmp_path / "r", "battery")[:2]:

@@ -22,7 +22,9 @@ AWKWARD = ("1st street", "Zürich $(x)", "plant")
         ("acdal", ["--nodes-per-process", 3]),
     ],
 )
-def test_run_and_simulate_give_the_same_rounds_and_set_points(start, domain, tmp_path, algorithm, flags):
+def test_run_and_simulate_give_the_same_rounds_and_set_points(
+    start, domain, tmp_path, algorithm, flags
+):
     case = write_case(chain(AWKWARD, ring=True), tmp_path / "case")
     common = ["--algorithm", algorithm, "--link-up", 0.8, "--seed", 4, "--steps", 3]
     output = start("run", case, *common, *flags, "--domain-id", domain, "--out", "ros").finish()
@@ -37,7 +39,9 @@ def test_run_and_simulate_give_the_same_rounds_and_set_points(start, domain, tmp
 def test_async_under_loss_with_a_link_that_is_cut_and_heals(start, domain, case, tmp_path):
     (tmp_path / "cut.yaml").write_text("outages: [{link: [b, c], step: 1}]")
     flags = ["--mode", "async", "--loss", 0.5, "--delay-ms", 20, "--silence-s", 3, "--steps", 3]
-    start("run", case, *flags, "--settings", "cut.yaml", "--domain-id", domain, "--out", "r").finish()
+    start(
+        "run", case, *flags, "--settings", "cut.yaml", "--domain-id", domain, "--out", "r"
+    ).finish()
     assert outcomes_of(tmp_path / "r") == ["converged", "partitioned", "converged"]
     assert any("silence: link to" in row["fault"] for row in table(tmp_path / "r/faults.csv"))
 
@@ -45,18 +49,29 @@ def test_async_under_loss_with_a_link_that_is_cut_and_heals(start, domain, case,
 def bound_addresses(pid):
     """The local addresses of a process's UDP sockets, as /proc writes them."""
     sockets = {link.readlink().name for link in Path(f"/proc/{pid}/fd").iterdir()}
-    rows = [line.split() for kind in ("udp", "udp6") for line in Path(f"/proc/{pid}/net/{kind}").read_text().splitlines()[1:]]
+    rows = [
+        line.split()
+        for kind in ("udp", "udp6")
+        for line in Path(f"/proc/{pid}/net/{kind}").read_text().splitlines()[1:]
+    ]
     return {row[1].split(":")[0] for row in rows if f"socket:[{row[9]}]" in sockets}
 
 
-def test_a_killed_controller_rejoins_and_ctrl_c_leaves_nothing_behind(start, domain, case, tmp_path):
+def test_a_killed_controller_rejoins_and_ctrl_c_leaves_nothing_behind(
+    start, domain, case, tmp_path
+):
     run = start("run", case, "--steps", 0, "--silence-s", 1, "--domain-id", domain, "--out", "r")
     folder = tmp_path / "r"
     wait_for(lambda: len(steps_of(folder)) > 2)
     victim = run.child("--controllers 1")
     assert bound_addresses(victim) == {"0100007F"}  # 127.0.0.1
     os.kill(victim, signal.SIGKILL)
-    wait_for(lambda: {*outcomes_of(folder)} != {"converged"} and outcomes_of(folder)[-3:] == ["converged"] * 3)
+    wait_for(
+        lambda: (
+            {*outcomes_of(folder)} != {"converged"}
+            and outcomes_of(folder)[-3:] == ["converged"] * 3
+        )
+    )
 
     children, finished = run.children(), len(steps_of(folder))
     assert len(children) == 4
@@ -67,13 +82,21 @@ def test_a_killed_controller_rejoins_and_ctrl_c_leaves_nothing_behind(start, dom
     assert summary(folder)["steps"] == len(steps_of(folder)) >= finished
 
 
-def test_two_runs_do_not_hear_each_other_and_nodes_end_with_a_killed_supervisor(start, domain, case, tmp_path):
+def test_two_runs_do_not_hear_each_other_and_nodes_end_with_a_killed_supervisor(
+    start, domain, case, tmp_path
+):
     slow = ["--steps", 0, "--clock", "wall", "--speed", 3600, "--nodes-per-process", 3]
     first = start("run", case, *slow, "--deadline-s", 60, "--out", "first", ROS_DOMAIN_ID=domain)
     wait_for(lambda: steps_of(tmp_path / "first"))
     assert "another run" in start("run", case, "--domain-id", domain).finish(code=2)
-    start("run", case, "--steps", 2, "--nodes-per-process", 3, "--out", "second", ROS_DOMAIN_ID=domain).finish()
-    assert summary(tmp_path / "second")["domain_id"] != domain == summary(tmp_path / "first")["domain_id"]
+    start(
+        "run", case, "--steps", 2, "--nodes-per-process", 3, "--out", "second", ROS_DOMAIN_ID=domain
+    ).finish()
+    assert (
+        summary(tmp_path / "second")["domain_id"]
+        != domain
+        == summary(tmp_path / "first")["domain_id"]
+    )
     assert {*outcomes_of(tmp_path / "first"), *outcomes_of(tmp_path / "second")} == {"converged"}
 
     children = first.children()
@@ -84,5 +107,7 @@ def test_two_runs_do_not_hear_each_other_and_nodes_end_with_a_killed_supervisor(
 def test_a_node_that_cannot_start_ends_the_run(start, domain, case):
     # Enforced security without a keystore: the middleware refuses every node.
     secure = {"ROS_SECURITY_ENABLE": "true", "ROS_SECURITY_STRATEGY": "Enforce"}
-    output = start("run", case, "--nodes-per-process", 3, "--domain-id", domain, **secure).finish(code=1)
+    output = start("run", case, "--nodes-per-process", 3, "--domain-id", domain, **secure).finish(
+        code=1
+    )
     assert "did not start" in output

@@ -15,10 +15,27 @@ from dal_dispatch.ros.signing import Signer, Stale
 
 QUICK = settings(derandomize=True, max_examples=150, deadline=None, database=None)
 LINKS = [("a", "b"), ("b", "c")]
-PACKET = Packet("a", 7, 2**62, 3, 11, 12, 5, 4, np.array([1.5, -2.0]), Claim(0.25, 2**63), frozenset(LINKS[1:]), True, True, 2)
+PACKET = Packet(
+    "a",
+    7,
+    2**62,
+    3,
+    11,
+    12,
+    5,
+    4,
+    np.array([1.5, -2.0]),
+    Claim(0.25, 2**63),
+    frozenset(LINKS[1:]),
+    True,
+    True,
+    2,
+)
 JSON = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=3),
-    lambda inner: st.lists(inner, max_size=2) | st.dictionaries(st.text(max_size=3), inner, max_size=2),
+    lambda inner: (
+        st.lists(inner, max_size=2) | st.dictionaries(st.text(max_size=3), inner, max_size=2)
+    ),
     max_leaves=4,
 )
 
@@ -32,7 +49,11 @@ def test_a_packet_survives_the_wire():
 
 @pytest.mark.parametrize(
     ("spoil", "fault"),
-    [(lambda d: d[:-3], "wrong size"), (lambda d: d[:9], "wrong size"), (lambda d: d[:2] + b"\2" + d[3:], "wrong version")],
+    [
+        (lambda d: d[:-3], "wrong size"),
+        (lambda d: d[:9], "wrong size"),
+        (lambda d: d[:2] + b"\2" + d[3:], "wrong version"),
+    ],
 )
 def test_a_damaged_packet_is_named(spoil, fault):
     with pytest.raises(Rejected, match=fault):
@@ -56,7 +77,16 @@ def test_any_json_gives_a_finite_measurement_or_a_rejection(key, value):
 
 
 def test_json_names_its_units_and_tolerates_new_keys():
-    message = Setpoints(subsystem="é", run=1, step=2, setpoint_kw={"g": 1.5}, shed_kw={}, outcome="converged", rounds=3, residuals_kw=[])
+    message = Setpoints(
+        subsystem="é",
+        run=1,
+        step=2,
+        setpoint_kw={"g": 1.5},
+        shed_kw={},
+        outcome="converged",
+        rounds=3,
+        residuals_kw=[],
+    )
     content = json.loads(codec.to_json(message))
     assert (content["format"], content["setpoint_kw"]) == (1, {"g": 1.5})
     assert codec.from_json(json.dumps(content | {"later": 1}), Setpoints) == message
@@ -84,7 +114,12 @@ def test_a_seal_binds_key_topic_content_and_turn():
     a, b = Signer(b"k" * 32), Signer(b"k" * 32)
     introduce(a, b)
     seal = a.seal("t", b"10 kW")
-    for arguments in (("t", b"99 kW", seal), ("u", b"10 kW", seal), ("t", b"10 kW", b""), ("t", b"x", Signer(b"j" * 32).seal("t", b"x"))):
+    for arguments in (
+        ("t", b"99 kW", seal),
+        ("u", b"10 kW", seal),
+        ("t", b"10 kW", b""),
+        ("t", b"x", Signer(b"j" * 32).seal("t", b"x")),
+    ):
         with pytest.raises(Rejected, match="forged"):
             b.check(*arguments)
     b.check("t", b"10 kW", seal)

@@ -43,7 +43,9 @@ def test_a_cut_line_holds_its_schedule_then_goes_to_zero_and_the_rest_go_on():
         assert flows[2:6] == pytest.approx([*planned[2:4], 0, 0], abs=0.1)
     for step in steps[2:6]:
         assert set(outcomes(step).values()) == {"partitioned"}
-        assert sum(step.delivery.power_kw.values()) == pytest.approx(sum(step.delivery.load_kw.values()), abs=0.1)
+        assert sum(step.delivery.power_kw.values()) == pytest.approx(
+            sum(step.delivery.load_kw.values()), abs=0.1
+        )
     # a and b still trade: without c, their marginal costs are equal.
     power = steps[5].delivery.power_kw
     assert 0.10 + 4e-4 * power["gen a"] == pytest.approx(0.15 + 4e-4 * power["gen b"], abs=1e-4)
@@ -80,7 +82,11 @@ def test_at_the_deadline_everyone_still_issues_set_points_within_limits():
     for step in steps:
         assert step.agree_s == pytest.approx(3)
         assert set(outcomes(step).values()) == {"deadline"}
-        assert all(step.delivery.power_kw[u] == kw for r in step.reports.values() for u, kw in r.setpoint_kw.items())
+        assert all(
+            step.delivery.power_kw[u] == kw
+            for r in step.reports.values()
+            for u, kw in r.setpoint_kw.items()
+        )
 
 
 def test_the_link_model_has_the_loss_and_bursts_that_were_asked_for():
