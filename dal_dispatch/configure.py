@@ -146,7 +146,7 @@ def _mismatches(case: Case, settings: Settings) -> Iterator[str]:
         yield f"horizon is {settings.horizon}, above the limit of {MAX_HORIZON}. Use longer steps."
     dated = len(case.profiles) if case.profiles.start else 0
     if dated and settings.steps is not None and not 0 < settings.steps <= dated:
-        yield f"steps is {settings.steps}, but the dated profiles end after {dated}. Run 1 to {dated}."
+        yield f"steps is {settings.steps}, but the dated profiles last for 1 to {dated}."
 
     names = [item.name for item in settings.subsystems]
     names += [item.subsystem for item in settings.outages if item.subsystem]

@@ -20,6 +20,7 @@ from dal_dispatch.case.model import Array
 from dal_dispatch.case.physics import State
 from dal_dispatch.case.slice import Port, Slice
 from dal_dispatch.qp.program import Program
+from dal_dispatch.qp.solvers import DENSE_WITH_FIXED_WEIGHTS_UP_TO
 
 
 @dataclass
@@ -64,7 +65,7 @@ class Dal(Method):
             for number, line in lines
         ]
         self.ports = (*part.ports, *inner)
-        self.program = Program(part, self.ports, (), 1, solver)
+        self.program = Program(part, self.ports, (), 1, solver, DENSE_WITH_FIXED_WEIGHTS_UP_TO)
         outer = len(part.ports)
         self._inner = slice(outer, None)
         self._from_ends, self._to_ends = (

@@ -55,14 +55,14 @@ def main(args: argparse.Namespace) -> int:
 
 
 def require(*libraries: str) -> None:
-    """Load what draws. It is optional, so it is imported late, and --help needs none of it."""
+    """Load what draws. It is imported late: an edge box may lack it, and --help needs none."""
     try:
         for library in libraries:
             importlib.import_module(library)
     except ImportError as error:
         raise InputError(
             f"this command needs {library}, which does not load: {error}."
-            " Install it from the checkout with: pip install '.[report]'"
+            " Install it with: pip install matplotlib jinja2"
         ) from None
 
 

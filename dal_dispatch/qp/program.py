@@ -14,7 +14,7 @@ from dal_dispatch.case.model import Array, Line
 from dal_dispatch.case.physics import State
 from dal_dispatch.case.slice import Port, Slice
 from dal_dispatch.qp.layout import Dispatch, Layout
-from dal_dispatch.qp.solvers import Problem, Solver
+from dal_dispatch.qp.solvers import DENSE_UP_TO, Problem, Solver
 from dal_dispatch.qp.zones import Zones
 
 # A neighbour counts on a held schedule, so keeping it outranks load, but not a battery's limits.
@@ -44,11 +44,18 @@ class Program:
     """The QP of a slice. `lines` are modelled inside it, and `ports` are priced from outside."""
 
     def __init__(
-        self, part: Slice, ports: Sequence[Port], lines: Sequence[Line], block: int, solver: str
+        self,
+        part: Slice,
+        ports: Sequence[Port],
+        lines: Sequence[Line],
+        block: int,
+        solver: str,
+        dense_up_to: int = DENSE_UP_TO,
     ) -> None:
         self._part, self._ports, self._lines, self._preferred = part, ports, lines, solver
         self._zones = Zones([bus.id for bus in part.case.buses], lines)
         self._structure: object = None
+        self._dense_up_to = dense_up_to
         self._limited = any(np.isfinite(line.max_kw) for line in lines)
         self.weights = np.zeros((len(ports), part.case.horizon // block, block, block))
 
@@ -113,7 +120,8 @@ class Program:
             problem = Problem(
                 self._hessian(layout), layout.equations(), layout.linear.ravel(), *limits
             )
-            self._solver, self._structure = Solver(problem, self._preferred), layout.structure
+            self._solver = Solver(problem, self._preferred, self._dense_up_to)
+            self._structure = layout.structure
         else:
             problem = self._solver.problem
             problem.rhs, problem.lower, problem.upper = limits

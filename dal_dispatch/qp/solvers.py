@@ -19,7 +19,8 @@ from dal_dispatch.case.model import Array
 # In multiples of the case's scale, well below any tolerance for agreement.
 _FEASIBLE = 1e-6
 _STATIONARY = 2e-5
-_DENSE_VARIABLES = 300
+# Variables up to which DAQP wins. It gains most where it need not factorise again.
+DENSE_UP_TO, DENSE_WITH_FIXED_WEIGHTS_UP_TO = 64, 300
 _HUGE = 1e30
 
 
@@ -159,9 +160,11 @@ INSTALLED = [name for name in BACKENDS if importlib.util.find_spec(name)]
 class Solver:
     """Solves one problem again and again as its numbers change."""
 
-    def __init__(self, problem: Problem, preferred: str = "auto") -> None:
+    def __init__(
+        self, problem: Problem, preferred: str = "auto", dense_up_to: int = DENSE_UP_TO
+    ) -> None:
         self.problem = problem
-        small = len(problem.lower) <= _DENSE_VARIABLES
+        small = len(problem.lower) <= dense_up_to
         suited = [name for name in INSTALLED if small or name != "daqp"]
         self._order = suited if preferred == "auto" else [preferred]
         self._running: dict[str, tuple[Backend, int, int]] = {}

@@ -80,7 +80,7 @@ def verdict(summary: Mapping[str, Any]) -> list[str]:
         )
     warnings = {
         "unconverged_steps": "MISSED    {} steps did not converge: see outcome in steps.csv",
-        "unbalanced_kwh": "          {:.1f} kWh were out of balance in them, which the cost leaves out",
+        "unbalanced_kwh": "          {:.1f} kWh out of balance in them, at no cost",
         "shed_kwh": "SHED      {:.1f} kWh of load: see buses.csv",
         "spill_kwh": "SURPLUS   {:.1f} kWh of must-run power had nowhere to go",
         "curtailed_kwh": "curtailed {:.1f} kWh of solar",

@@ -9,6 +9,7 @@ from sensor_msgs.msg import BatteryState
 from dal_dispatch.case.slice import Slice
 from dal_dispatch.plant.network import Delivery
 from dal_dispatch.ros import names, qos
+from dal_dispatch.ros.peer import NO_EVENTS
 
 # The type counts in volts and ampere-hours, which a dispatch does not know.
 _UNKNOWN = dict.fromkeys(
@@ -21,16 +22,14 @@ class Batteries:
 
     def __init__(self, node: Node, parts: Mapping[str, Slice]) -> None:
         self._node = node
-        self._publishers = [
-            (
-                unit,
-                node.create_publisher(
-                    BatteryState, names.topic(name, f"battery/{names.token(unit.id)}"), qos.RELIABLE
-                ),
-            )
-            for name, part in parts.items()
-            for unit in part.case.storage
-        ]
+        self._publishers = []
+        for name, part in parts.items():
+            for unit in part.case.storage:
+                topic = names.topic(name, f"battery/{names.token(unit.id)}")
+                publisher = node.create_publisher(
+                    BatteryState, topic, qos.RELIABLE, event_callbacks=NO_EVENTS
+                )
+                self._publishers.append((unit, publisher))
 
     def publish(self, delivery: Delivery) -> None:
         for unit, publisher in self._publishers:

@@ -13,7 +13,7 @@ from rclpy.node import Node
 from dal_dispatch.configure import as_plain, typed_options
 from dal_dispatch.errors import InputError
 from dal_dispatch.ros.alarms import ALARMS
-from dal_dispatch.ros.peer import Peer
+from dal_dispatch.ros.peer import NO_EVENTS, Peer
 from dal_dispatch.settings import RosSettings, options
 
 # These have had their effect before a node exists to read a parameter.
@@ -31,7 +31,9 @@ class DispatchNode(Node):
         self.faults: Counter[str] = Counter()
         self._shown: Counter[str] = Counter()
         self._news, self._news_at = "", -_WARN_FOR_S
-        self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._diagnostics = self.create_publisher(
+            DiagnosticArray, "/diagnostics", 10, event_callbacks=NO_EVENTS
+        )
         ALARMS.every(1.0, self._diagnose)
 
     def peer(self, name: str, key_name: str) -> Peer:

@@ -14,11 +14,13 @@ from dal_dispatch.ros import codec, qos
 from dal_dispatch.ros.signing import SEAL_BYTES, Signer, Stale
 
 try:
-    from rclpy.event_handler import SubscriptionEventCallbacks
+    from rclpy.event_handler import PublisherEventCallbacks, SubscriptionEventCallbacks
 except ImportError:  # Humble
-    from rclpy.qos_event import SubscriptionEventCallbacks  # type: ignore[no-redef]
+    from rclpy.qos_event import PublisherEventCallbacks, SubscriptionEventCallbacks  # type: ignore[no-redef]
 
 T = TypeVar("T")
+# Events are watched on subscriptions only: on publishers they can crash rclpy at exit.
+NO_EVENTS = PublisherEventCallbacks(use_default_callbacks=False)
 
 
 class Peer:
@@ -34,7 +36,9 @@ class Peer:
         self, topic: str, kind: type = String, profile: QoSProfile = qos.RELIABLE
     ) -> None:
         """Greetings go out on the first topic that is advertised."""
-        self._publishers[topic] = self._node.create_publisher(kind, topic, profile)
+        self._publishers[topic] = self._node.create_publisher(
+            kind, topic, profile, event_callbacks=NO_EVENTS
+        )
 
     @property
     def is_connected(self) -> bool:
@@ -78,8 +82,9 @@ class Peer:
         def mismatch(_: Any) -> None:
             self._faults[f"QoS mismatch: {topic}"] += 1
 
-        # Events are watched on subscriptions only: on publishers they can crash rclpy at exit.
-        events = SubscriptionEventCallbacks(incompatible_qos=mismatch, deadline=on_deadline)
+        events = SubscriptionEventCallbacks(
+            incompatible_qos=mismatch, deadline=on_deadline, use_default_callbacks=False
+        )
         self._node.create_subscription(kind, topic, receive, profile, event_callbacks=events)
         self._subscribed.append(topic)
 

@@ -89,7 +89,8 @@ def spin(nodes: Sequence[Node], executor_choice: str, is_done: Callable[[], bool
             now = time.monotonic()
             if (wait_s := max(ALARMS.next_at, rest_until) - now) > 0:
                 # Always with a timeout: without one, the wheels' events executor spins for ever.
-                executor.spin_once(timeout_sec=min(wait_s, 0.25))
+                # And mostly the same one, or the other executor builds its wait set anew.
+                executor.spin_once(timeout_sec=0.2 if wait_s > 0.2 else min(wait_s, 0.02))
             else:
                 ALARMS.ring(now)
                 # However much the alarms have to do, messages get a share of the time.

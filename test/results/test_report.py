@@ -163,4 +163,4 @@ def test_a_missing_library_is_named(library):
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 2
     assert library in done.stderr
-    assert "pip install '.[report]'" in done.stderr
+    assert "pip install matplotlib" in done.stderr

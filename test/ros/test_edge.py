@@ -157,7 +157,7 @@ def test_forged_and_replayed_messages_change_nothing_and_are_reported(
 
 @pytest.fixture
 def machines():
-    """Nine network namespaces on a bridge of their own, each losing 30% of the UDP that comes in."""
+    """Nine network namespaces on a bridge of their own, each losing 30% of incoming UDP."""
     needs(
         os.geteuid() == 0 and shutil.which("ip") and shutil.which("nft"),
         "root, iproute2 and nftables",
@@ -167,13 +167,14 @@ def machines():
     lines += [f"ip -n {hub} link add hub up type bridge"]
     for number, host in enumerate(hosts, 1):
         lines += [
-            f"ip -n {hub} link add port{number} up master hub type veth peer name wire netns {host}",
+            f"ip -n {hub} link add p{number} up master hub type veth peer wire netns {host}",
             f"ip -n {host} address add 10.77.0.{number}/24 dev wire",
             f"ip -n {host} link set wire up",
             f"ip -n {host} link set lo up",
             f"ip netns exec {host} nft 'add table ip lossy; "
             "add chain ip lossy input { type filter hook input priority 0; }; "
-            "add rule ip lossy input iif wire meta l4proto udp numgen random mod 100 < 30 counter drop'",
+            "add rule ip lossy input iif wire meta l4proto udp "
+            "numgen random mod 100 < 30 counter drop'",
         ]
     try:
         subprocess.run(["bash", "-e", "-c", "\n".join(lines)], check=True)

@@ -183,7 +183,8 @@ def test_a_battery_behind_modbus_follows_and_reverts_when_its_bridge_is_killed(
     case = write_case(big, tmp_path / "case")
     port = loopback_devices(big)[0].port
     (tmp_path / "map.yaml").write_text(
-        f"devices: [{{unit: battery, host: 127.0.0.1, port: {port}, reversion_s: 3, poll_s: 0.1, timeout_s: 0.5}}]"
+        f"devices: [{{unit: battery, host: 127.0.0.1, port: {port}, "
+        "reversion_s: 3, poll_s: 0.1, timeout_s: 0.5}]"
     )
     flags = [
         "--devices",
