@@ -7,7 +7,7 @@ from dal_dispatch import load_case
 case = load_case("pge69")
 count = case.steps + case.horizon - 1
 network = pypsa.Network(snapshots=range(count))
-network.snapshot_weightings.loc[:, :] = case.step_hours
+network.snapshot_weightings *= case.step_hours
 
 for bus in case.buses:
     network.add("Bus", bus.id)

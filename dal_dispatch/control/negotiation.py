@@ -54,19 +54,12 @@ class Negotiation:
         self, context: Context, measurement: Measurement, schedules: Mapping[str, Array], now: float
     ) -> None:
         settings = context.settings
-        assert (
-            settings.deadline_s
-            and settings.silence_s
-            and settings.period_ms
-            and settings.max_rounds
-        )
+        assert settings.deadline_s and settings.silence_s, "settings must have been fitted"
+        assert settings.period_ms and settings.max_rounds
         self.measurement, self._context, self._schedules = measurement, context, schedules
         self._method, self._name = context.method, context.method.part.name
         self._lockstep, self._max_rounds = settings.mode == "lockstep", settings.max_rounds
         self._period_s, self._silence_s = settings.period_ms / 1000, settings.silence_s
-        self._repeat_s = (
-            self._period_s if self._lockstep else max(self._silence_s / 10, 2 * self._period_s)
-        )
         time_left_s = (
             settings.deadline_s if measurement.deadline_s is None else measurement.deadline_s
         )
@@ -74,7 +67,7 @@ class Negotiation:
         self._now = self._next_tick = now
 
         self.channels = {
-            name: Channel(name, now, now + self._repeat_s) for name in self._method.ports_to
+            name: Channel(name, now, now + self._period_s) for name in self._method.ports_to
         }
         self._agreement = Agreement(self._method, settings)
         self._heard: dict[str, Heard] = {}
@@ -111,10 +104,8 @@ class Negotiation:
         channel = self.channels[packet.sender]
         if packet.life < channel.life:
             return
-        restarted = channel.life not in (0, packet.life) or packet.your_life not in (
-            0,
-            self._context.life,
-        )
+        restarted = channel.life not in (0, packet.life)
+        restarted |= packet.your_life not in (0, self._context.life)
         channel.life, channel.heard_at = packet.life, now
         channel.received += packet.round > 0
         if self.result:
@@ -206,7 +197,7 @@ class Negotiation:
         is_logged = self.rounds % (1 << max(0, self.rounds.bit_length() - 5)) == 0
         gap = self._largest_gap() if is_logged or not self._method.is_restless else math.inf
         if is_logged and gap < math.inf:
-            self.residuals.append((self._version if not self._lockstep else self._round - 1, gap))
+            self.residuals.append((self.rounds - self._lockstep, gap))
         # While word of an agreement travels, there is nothing left to solve for.
         if self._plan is None or self._method.is_restless or not self._agreement.is_settled(gap):
             try:
@@ -357,6 +348,6 @@ class Negotiation:
 
     def _send(self, channel: Channel, packet: Packet) -> None:
         self._outgoing.append((channel.name, packet))
-        channel.repeat_at = self._now + self._repeat_s
+        channel.repeat_at = self._now + self._period_s
         channel.sent += packet.round > 0
         channel.sent_bytes += packet.size

@@ -1,0 +1,48 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+ifdef ROS_DISTRO
+# A sourced ROS 2 is used as it is, with the numpy that it was built for.
+VENV_FLAGS = --system-site-packages
+PINS = "numpy==$(shell $(PYTHON) -c 'import numpy; print(numpy.__version__)')"
+else
+ROS_EXTRA = ,ros
+endif
+
+.PHONY: demo test lint benchmarks system-tools
+
+demo: $(VENV)/demo.stamp
+	@out=runs/demo-$$(date +%Y%m%d-%H%M%S); \
+	$(BIN)/dal-dispatch run pge69 --link-up 0.9 --out $$out && \
+	report=$$($(BIN)/dal-dispatch report $$out) && echo "report    $$report"
+
+test:
+	@$(MAKE) --no-print-directory -j2 system-tools lint
+	$(BIN)/pytest -q -n 3 --dist worksteal
+
+lint: $(VENV)/test.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+benchmarks: $(VENV)/benchmarks.stamp
+	$(BIN)/python benchmarks/run.py $(TABLES)
+
+# For the browser and network namespace tests, which skip without them, except in CI.
+system-tools:
+	@if ! (for tool in chromium chromedriver ip nft; do command -v $$tool || exit; done) >/dev/null \
+		&& [ "$$(id -u)" = 0 ] && command -v apt-get >/dev/null; then \
+		apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq \
+			--no-install-recommends chromium chromium-driver iproute2 nftables >/dev/null; fi
+
+demo_EXTRAS = devices
+test_EXTRAS = devices,ac,test,lint
+benchmarks_EXTRAS = benchmarks
+
+$(VENV)/%.stamp: setup.py
+	@echo "Installing into $(VENV), which takes a minute or so."
+	@$(PYTHON) -m venv $(VENV_FLAGS) $(VENV)
+	@$(BIN)/pip install -q --no-compile $(PINS) -e ".[$($*_EXTRAS)$(ROS_EXTRA)]"
+	@touch $@
