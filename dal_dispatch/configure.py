@@ -23,9 +23,10 @@ S = TypeVar("S", bound=Settings)
 # Other defaults than the declared ones, given the values that the user chose.
 Defaults: TypeAlias = Callable[[Mapping[str, Any]], Mapping[str, Any]]
 
-# Defaults, as multiples of the case's scale.
-_TOLERANCE = 2e-4
-_PENALTY = {"dal": 0.15, "acdal": 0.15}
+# Tolerance and penalty are multiples of the case's scale.
+_DEFAULTS = {"tolerance": 2e-4, "penalty": 1.0, "max_rounds": 10_000}
+# The paper's methods creep up to their tolerance and stop there, where admm overshoots it.
+_PAPERS_DEFAULTS = {"tolerance": 1e-4, "penalty": 0.15, "max_rounds": 200_000}
 
 
 def read_settings(
@@ -113,12 +114,13 @@ def fit(case: Case, settings: S) -> tuple[Case, S]:
     if isinstance(settings, RosSettings):  # many nodes on few cores must not flood each other
         period_ms *= max(1, len(case.subsystems) / 10)
     period_ms = settings.period_ms or period_ms
+    usual = _PAPERS_DEFAULTS if settings.algorithm in ("dal", "acdal") else _DEFAULTS
     defaults: dict[str, Any] = {
         "steps": case.steps,
         "horizon": case.horizon,
-        "tolerance": 1.0 if settings.stop == "paper" else _TOLERANCE * scale.power_kw,
-        "penalty": _PENALTY.get(settings.algorithm, 1.0) * scale.price / scale.power_kw,
-        "max_rounds": 200_000 if settings.algorithm in _PENALTY else 10_000,
+        "tolerance": 1.0 if settings.stop == "paper" else usual["tolerance"] * scale.power_kw,
+        "penalty": usual["penalty"] * scale.price / scale.power_kw,
+        "max_rounds": usual["max_rounds"],
         "deadline_s": deadline_s,
         "silence_s": min(deadline_s / 4, max(5.0, _longest_chance_silence_s(settings, period_ms))),
         "period_ms": period_ms,

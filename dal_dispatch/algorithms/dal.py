@@ -109,7 +109,7 @@ class Dal(Method):
             self.multiplier[inner] += self._eta[inner] * (self.v[inner] + self.z[inner])  # eq. 15
             flows, prices = solution.flows, solution.prices
             apart = gaps(flows[near], prices[near], flows[far], prices[far], self._limits)
-            inner_gap = math.sqrt(np.square(apart).sum(axis=0).max())  # errors add up
+            inner_gap = float(apart.sum(axis=0).max())  # errors add up along a feeder
 
         for name in linked:
             ports, updates = self.ports_to[name], self._updates[name]

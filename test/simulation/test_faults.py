@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from support import chain, optimum, outcomes, records
 
-from dal_dispatch import simulate
+from dal_dispatch import configure, simulate
 from dal_dispatch.configure import fit
 from dal_dispatch.settings import LinkSettings, Outage, Settings
 from dal_dispatch.simulation.links import LinkModel
@@ -106,7 +106,7 @@ def test_a_slice_of_the_fault_campaign(seed):
 
 
 def test_the_campaign_notices_a_false_claim_of_convergence(monkeypatch):
-    monkeypatch.setattr("dal_dispatch.configure._TOLERANCE", 0.5)
+    monkeypatch.setitem(configure._DEFAULTS, "tolerance", 0.5)
     assert any("called converged" in line for seed in range(3) for line in campaign.play(seed)[0])
 
 
