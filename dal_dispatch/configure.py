@@ -13,7 +13,7 @@ import yaml
 from dal_dispatch.case.document import Document, read_scalar
 from dal_dispatch.case.graph import link_between
 from dal_dispatch.case.model import Case
-from dal_dispatch.case.scale import scale_of
+from dal_dispatch.case.scale import Scale, scale_of
 from dal_dispatch.case.text import listing, quote, suggest
 from dal_dispatch.case.validation import MAX_HORIZON
 from dal_dispatch.errors import InputError
@@ -108,11 +108,15 @@ def fit(case: Case, settings: S) -> tuple[Case, S]:
         from dal_dispatch.plant.ac import AcNetwork  # slow to import, and optional
 
         AcNetwork(case)  # says what the case lacks, before anything is started
-    scale = scale_of(case)
+    return case, with_defaults(settings, case, scale_of(case), len(case.subsystems))
+
+
+def with_defaults(settings: S, case: Case, scale: Scale, subsystems: int) -> S:
+    """Fill in what was not chosen. One subsystem's part of a case gives the same as the whole."""
     deadline_s = settings.deadline_s or case.step_minutes * 60 / settings.speed_up / 2
     period_ms = 20.0 if settings.mode == "async" else 50.0
     if isinstance(settings, RosSettings):  # many nodes on few cores must not flood each other
-        period_ms *= max(1, len(case.subsystems) / 10)
+        period_ms *= max(1, subsystems / 10)
     period_ms = settings.period_ms or period_ms
     usual = _PAPERS_DEFAULTS if settings.algorithm in ("dal", "acdal") else _DEFAULTS
     defaults: dict[str, Any] = {
@@ -126,7 +130,7 @@ def fit(case: Case, settings: S) -> tuple[Case, S]:
         "period_ms": period_ms,
     }
     missing = {name: value for name, value in defaults.items() if getattr(settings, name) is None}
-    return case, dataclasses.replace(settings, **missing)
+    return dataclasses.replace(settings, **missing)
 
 
 def _longest_chance_silence_s(settings: Settings, period_ms: float) -> float:

@@ -20,15 +20,23 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page].read_text(), re.S | re.M)
 
 
-@pytest.mark.parametrize(("page", "language"), [(p, x) for p in PAGES for x in ("sh", "python") if blocks(p, x)])
+@pytest.mark.parametrize(
+    ("page", "language"), [(p, x) for p in PAGES for x in ("sh", "python") if blocks(p, x)]
+)
 def test_examples_run(page, language, tmp_path):
     for folder in ("examples", "config"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     script = "\n".join(blocks(page, language))
     prelude = 'dal-dispatch() { "$PYTHON" -m dal_dispatch "$@"; }\n'
-    command = ["bash", "-e", "-c", prelude + script] if language == "sh" else [sys.executable, "-c", script]
+    command = (
+        ["bash", "-e", "-c", prelude + script]
+        if language == "sh"
+        else [sys.executable, "-c", script]
+    )
     environment = os.environ | {"PYTHON": sys.executable}
-    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=200)
+    done = subprocess.run(
+        command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=200
+    )
     assert done.returncode == 0, done.stdout + done.stderr
 
 
@@ -39,7 +47,9 @@ def test_links_lead_somewhere(page):
         assert target.exists(), file
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
-            assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+            assert anchor in [
+                re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings
+            ]
 
 
 def test_the_settings_page_lists_every_setting_as_it_is_declared():
@@ -47,7 +57,10 @@ def test_the_settings_page_lists_every_setting_as_it_is_declared():
     assert [name for name, *_ in rows] == list(options(RosSettings))
     for name, meaning, default in rows:
         option = options(RosSettings)[name]
-        assert (meaning.lower().startswith(option.help.lower()), default) == (True, option.default_text)
+        assert (meaning.lower().startswith(option.help.lower()), default) == (
+            True,
+            option.default_text,
+        )
 
 
 def test_the_results_page_names_every_column():

@@ -69,24 +69,8 @@ def _from_bundle(args: argparse.Namespace) -> None:
     opened = bundle.read_bundle(args.folder)
     given = options.given_settings(args, RosSettings)
     settings = read_settings(RosSettings, args.folder / bundle.SETTINGS, given)
-    derived = (
-        "steps",
-        "tolerance",
-        "penalty",
-        "max_rounds",
-        "deadline_s",
-        "silence_s",
-        "period_ms",
-    )
-    if lacking := [name for name in derived if getattr(settings, name) is None]:
-        raise InputError(
-            f"{args.folder / bundle.SETTINGS}: {lacking[0]} is missing. Split the case again."
-        )
-    if fixed := given.keys() & {"horizon", "algorithm", "stop", "mode", "speed", "devices", "rigs"}:
-        raise InputError(
-            f"{min(fixed)} is fixed when the case is split, as other settings follow from it. "
-            "Split it again."
-        )
+    if fixed := given.keys() & {"horizon", "devices", "emulate", "rigs"}:
+        raise InputError(f"{min(fixed)} is fixed when the case is split. Split it again.")
     if args.bridge and not opened.devices:
         raise InputError(
             f"{args.folder}: this bundle has no devices. Split the case with --devices."
@@ -96,7 +80,7 @@ def _from_bundle(args: argparse.Namespace) -> None:
     from dal_dispatch.ros import bridge_node, controller_node, hosting
 
     if (part := opened.part) is None:
-        case, settings = fit(opened.case, settings)
+        case = opened.case
         claim = functools.partial(run_folder.claim_folder, args.out, case, overwrite=args.overwrite)
         _plant(args, case, settings, opened.keys, claim)
     elif args.bridge:
@@ -122,7 +106,7 @@ def _plant(
 ) -> None:
     from dal_dispatch.ros.hosting import host_plant
 
-    with Progress(settings.steps) as progress:
+    with Progress(fit(case, settings)[1].steps) as progress:
         summary, folder = host_plant(
             case,
             settings,

@@ -3,7 +3,9 @@
 import argparse
 from pathlib import Path
 
+from dal_dispatch.case.reader import load_case
 from dal_dispatch.cli import options
+from dal_dispatch.configure import fit, read_settings
 from dal_dispatch.errors import InputError
 from dal_dispatch.ros.bundle import write_bundles
 from dal_dispatch.ros.discovery import require_protection
@@ -21,7 +23,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    case, settings = options.case_and_settings(args, RosSettings)
+    # Only what was chosen is stored, so that defaults follow a flag that a node is given later.
+    settings = read_settings(RosSettings, args.settings, options.given_settings(args, RosSettings))
+    case, _ = fit(load_case(args.case), settings)
     if args.out.exists() and (args.out.is_file() or any(args.out.iterdir())):
         raise InputError(
             f"{args.out}: this is not empty, and keys are never overwritten. Name another folder."

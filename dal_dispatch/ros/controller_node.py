@@ -11,6 +11,7 @@ from typing import Any
 from std_msgs.msg import UInt8MultiArray
 
 from dal_dispatch.case.slice import Slice
+from dal_dispatch.configure import with_defaults
 from dal_dispatch.control.controller import Controller
 from dal_dispatch.messages import Measurement, Setpoints, Status
 from dal_dispatch.ros import codec, names, qos
@@ -51,7 +52,8 @@ class ControllerNode(DispatchNode):
 
     def __init__(self, part: Slice, settings: RosSettings, keys: Mapping[str, bytes]) -> None:
         super().__init__(f"controller_{names.token(part.name)}", settings, keys)
-        settings, me = self.settings, part.name
+        me, count = part.name, len(part.graph.neighbours)
+        self.settings = settings = with_defaults(self.settings, part.case, part.scale, count)
         self._part, self._controller = part, Controller(part, settings, life=time.time_ns())
         self.faults = self._controller.faults
         self._outages = Outages(me, settings)

@@ -65,7 +65,7 @@ def environment(settings: RosSettings, profile: Path | None) -> dict[str, str]:
     """The variables that set discovery, for Humble and for later releases."""
     is_subnet = settings.discovery == "subnet"
     variables = {
-        "ROS_LOCALHOST_ONLY": str(int(settings.is_local and not profile)),
+        "ROS_LOCALHOST_ONLY": "1" if settings.is_local and not profile else "",
         "ROS_AUTOMATIC_DISCOVERY_RANGE": "SUBNET"
         if is_subnet
         else "SYSTEM_DEFAULT"

@@ -62,6 +62,7 @@ def host_plant(
         if node.failure:
             raise node.failure
         if node.plant.phase is Phase.DONE:
+            signals.release()  # working out the reference may take a while
             finish(
                 summary,
                 case,

@@ -17,7 +17,10 @@ from dal_dispatch.ros.peer import NO_EVENTS, Peer
 from dal_dispatch.settings import RosSettings, options
 
 # These have had their effect before a node exists to read a parameter.
-_FIXED = ("horizon", "namespace", "domain_id", "discovery", "peers", "insecure", "executor")
+_FIXED = (
+    *("horizon", "devices", "emulate", "rigs"),
+    *("namespace", "domain_id", "discovery", "peers", "insecure", "executor"),
+)
 _WARN_FOR_S = 10.0
 
 
@@ -66,7 +69,9 @@ class DispatchNode(Node):
         if fixed := [
             name for name in _FIXED if name in typed and typed[name] != getattr(settings, name)
         ]:
-            raise InputError(f"{fixed[0]} cannot be set as a ROS parameter. Give it as a flag.")
+            raise InputError(
+                f"{fixed[0]} cannot be set as a ROS parameter. Give it as a flag, or to split."
+            )
         return dataclasses.replace(settings, **typed)
 
     def _diagnose(self) -> None:

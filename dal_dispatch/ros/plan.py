@@ -46,11 +46,12 @@ class Plan:
 
     def failure(self, process: Process, code: int) -> str | None:
         """Why a process's end fails the run. None if it is to restart, or the run is over."""
+        path = self.folder / SUMMARY
+        summary = json.loads(path.read_bytes()) if path.exists() else {}
         if process.role == "plant":
-            return f"the plant ended with code {code}" if code else None
-        summary = self.folder / SUMMARY
-        has_begun = summary.exists() and json.loads(summary.read_bytes())["steps"] > 0
-        if code == 2 or (code == 1 and not has_begun):
+            is_finished = summary.get("status") == "finished"
+            return None if is_finished else f"the plant ended early, with code {code}"
+        if code == 2 or (code == 1 and not summary.get("steps")):
             return f"{process.role} {process.label} did not start"
         return None
 

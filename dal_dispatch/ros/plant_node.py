@@ -13,6 +13,7 @@ from std_srvs.srv import Trigger
 from dal_dispatch.case.model import Case
 from dal_dispatch.case.slice import slices_of
 from dal_dispatch.case.text import listing
+from dal_dispatch.configure import fit
 from dal_dispatch.errors import RunError
 from dal_dispatch.messages import (
     Forecast,
@@ -40,7 +41,7 @@ class PlantNode(DispatchNode):
         self, case: Case, settings: RosSettings, keys: Mapping[str, bytes], *, needs_all: bool
     ) -> None:
         super().__init__(names.PLANT, settings, keys)
-        settings = self.settings
+        self.settings = settings = fit(case, self.settings)[1]
         if settings.clock == "sim":
             self.set_parameters([Parameter("use_sim_time", value=True)])
         self._case, self._parts, self._needs_all = case, slices_of(case), needs_all

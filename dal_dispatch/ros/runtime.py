@@ -18,6 +18,7 @@ from rclpy.utilities import get_rmw_implementation_identifier
 from dal_dispatch.errors import InputError, RunError
 from dal_dispatch.ros import discovery
 from dal_dispatch.ros.alarms import ALARMS
+from dal_dispatch.ros.supervisor import ENDINGS
 from dal_dispatch.settings import RosSettings
 
 
@@ -72,8 +73,13 @@ class Signals:
 
     def __init__(self) -> None:
         self.caught = False
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        for number in ENDINGS:
             signal.signal(number, self._note)
+
+    def release(self) -> None:
+        """From now on a signal raises KeyboardInterrupt at once."""
+        for number in ENDINGS:
+            signal.signal(number, signal.default_int_handler)
 
     def _note(self, *_: object) -> None:
         self.caught = True

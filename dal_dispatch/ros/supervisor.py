@@ -10,6 +10,7 @@ import time
 from dal_dispatch.errors import RunError
 from dal_dispatch.ros.plan import Plan, Process
 
+ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _RESPAWN_S = 1.0
 _PATIENCE_S = 15.0
 _PR_SET_PDEATHSIG = 1
@@ -17,8 +18,7 @@ _PR_SET_PDEATHSIG = 1
 
 def supervise(plan: Plan) -> None:
     """Run until the plant ends. Raises RunError on failure, KeyboardInterrupt on a signal."""
-    endings = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-    for number in endings:
+    for number in ENDINGS:
         signal.signal(number, signal.default_int_handler)
     children: list[subprocess.Popen[bytes]] = []
     try:
@@ -39,7 +39,7 @@ def supervise(plan: Plan) -> None:
                 time.sleep(_RESPAWN_S)
                 children[index] = _start(process)
     finally:
-        for number in endings:  # a second Ctrl-C must not cut the clean-up short
+        for number in ENDINGS:  # a second Ctrl-C must not cut the clean-up short
             signal.signal(number, signal.SIG_IGN)
         started = list(zip(plan.processes, children, strict=False))
         _stop([child for process, child in started if process.role != "emulator"])

@@ -5,9 +5,11 @@ import math
 import os
 import signal
 import sys
+import time
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 from processes import outcomes_of, steps_of, wait_for
 from rclpy.qos import QoSProfile, ReliabilityPolicy
@@ -18,6 +20,7 @@ from std_srvs.srv import Trigger
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 from support import chain, optimum, summary, table
 
+from dal_dispatch.case.model import Profiles
 from dal_dispatch.case.writer import write_case
 from dal_dispatch.devices import loopback_devices
 
@@ -143,6 +146,16 @@ def test_steps_follow_clock_through_jumps_and_obey_services_and_forecasts(
     wait_for(lambda: "chain: step 3, delivering" in view.output)
     view.send_signal(signal.SIGINT)
     view.finish()
+
+
+def test_from_now_reads_the_profiles_at_the_time_of_day(start, domain, tmp_path):
+    day = Profiles(columns={"day": np.ones(86_400 // 2)})
+    case = write_case(chain(("a",), step_minutes=2 / 60, profiles=day), tmp_path / "case")
+    flags = ["--clock", "wall", "--from-now", "--deadline-s", 60, "--steps", 1]
+    before = time.time()
+    start("run", case, *flags, "--domain-id", domain, "--out", "r", TZ="EAST-3").finish()
+    began_s = int(steps_of(tmp_path / "r")[0]["profile_step"]) * 2 - 3 * 3600
+    assert (began_s + 2 - before) % 86_400 < time.time() - before + 2
 
 
 def test_bad_messages_and_qos_mismatches_show_on_diagnostics(start, domain, case, probe, tmp_path):
