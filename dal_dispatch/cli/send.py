@@ -41,7 +41,7 @@ def main(args: argparse.Namespace) -> int:
 def _message(what: str) -> Order | Forecast:
     if what in ("pause", "resume", "safe"):
         return Order(action=what)  # type: ignore[arg-type]
-    if not what.endswith(".json"):
+    if not what.lower().endswith(".json"):
         raise InputError(
             f"{what!r} is not an order. Use pause, resume, safe, or a forecast's .json file."
         )

@@ -132,8 +132,10 @@ def read_bundle(folder: Path) -> Bundle:
     manifest = _read_manifest(folder)
     keys = _read_keys(folder / KEYS) if manifest.signed else {}
     around = manifest.surroundings
-    if manifest.subsystem is None or around is None:
+    if manifest.subsystem is None and around is None:
         return Bundle(load_case(folder), None, keys, ())
+    if manifest.subsystem is None or around is None:
+        raise InputError(f"{folder / MANIFEST}: a part of it is missing. Copy the bundle again.")
     case = load_part(folder)
     links = [
         (link[0], link[-1]) for link in around.links if link and {*link} <= {*around.subsystems}

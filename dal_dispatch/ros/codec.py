@@ -96,7 +96,8 @@ def _fields(kind: Any) -> dict[str, tuple[Any, bool]]:
 
 def _checked(value: Any, hint: Any, name: str) -> Any:
     if hint is float or hint is int:
-        if type(value) not in (int, hint):
+        # Some encoders write every number with a point.
+        if type(value) not in (int, float) or (hint is int and value % 1):
             raise Rejected(f"wrong type in {name}")
         if not (0 if hint is int else -_ABSURD) <= value < (2**63 if hint is int else _ABSURD):
             raise Rejected(f"NaN or absurd value in {name}")
