@@ -99,6 +99,7 @@ class Agreement:
                 label = ascii(link_between(self._part.name, name)).encode()
                 digest = hashlib.blake2b(label + mark.tobytes(), digest_size=8).digest()
                 checksum ^= int.from_bytes(digest, "little")
+            plan = plan._replace(v=plan.solution.flows)  # these agree; dal's average may lag
 
         self.records[version] = Record(plan, versions, self.cuts)
         if len(self.records) > _REMEMBERED:

@@ -121,11 +121,8 @@ class Negotiation:
         """Do all that can be done by now. Returns packets and whom they are for."""
         self._now = now
         if not self.result:
-            silent = [
-                c for c in self.channels.values() if c.live and now - c.heard_at > self._silence_s
-            ]
-            if silent := [channel for channel in silent if channel.final is None]:
-                self._cut(silent, "silence")
+            self._mind_silence()
+        if not self.result:
             if self._lockstep:
                 self._run_rounds()
             elif now >= self._next_tick:
@@ -293,6 +290,13 @@ class Negotiation:
             self._send(channel, final)
 
     # Cuts
+
+    def _mind_silence(self) -> None:
+        since = self._now - self._silence_s
+        if silent := [c for c in self.channels.values() if c.live and c.heard_at < since]:
+            self._cut([channel for channel in silent if not channel.final], "silence")
+            # A last word still counts, though the packet before it will never come.
+            self._heed_finals(channel for channel in silent if channel.final)
 
     def _cut(self, channels: Iterable[Channel], cause: str) -> None:
         names = [channel.name for channel in channels if not channel.cut]

@@ -98,7 +98,8 @@ def test_the_link_model_has_the_loss_and_bursts_that_were_asked_for():
     assert np.mean(bursts) == pytest.approx(5, rel=0.1)
 
 
-@pytest.mark.parametrize("seed", range(12))
+# 201: dal's solutions agree long before its averages. 513: a link dies within the last packets.
+@pytest.mark.parametrize("seed", [*range(6), 201, 513])
 def test_a_slice_of_the_fault_campaign(seed):
     broken, ends = campaign.play(seed)
     assert broken == []
