@@ -156,22 +156,28 @@ def off_optimum(case: Case, before: State, after: State, record: StepRecord) -> 
     if (imbalance_kw := sum(map(abs, surplus_kw.values())) - spill_kw) > 1e-3 * total_kw:
         yield f"called converged with {imbalance_kw:.3g} kW out of balance"
 
+    # The same set points pass anyway. A plan to burn surplus in a lossy battery fails the test.
+    best, best_kw = optimum(case, before)
+    if np.allclose(
+        [delivery.power_kw[u.id] for u in case.units], best_kw, rtol=0, atol=1e-3 * scale.power_kw
+    ):
+        return
     taken = delivery.cost / case.step_hours + 2 * case.shed_cost * spill_kw
     if case.horizon > 1:
-        taken += best_cost(replace(case, horizon=case.horizon - 1), after)
-    best = best_cost(case, before)
+        taken += optimum(replace(case, horizon=case.horizon - 1), after)[0]
     if taken - best > 1e-3 * max(abs(best) / case.horizon, total_kw * scale.price):
         yield f"called converged at a cost of {taken:.6g}, but the optimum is {best:.6g}"
 
 
-def best_cost(case: Case, state: State) -> float:
+def optimum(case: Case, state: State) -> tuple[float, np.ndarray]:
+    """The cost per hour of the best plan, summed over the horizon, and its first set points."""
     (part,) = slices_of(as_one_subsystem(case)).values()
     program = Program(part, (), part.case.lines, 1, "auto")
     program.begin(state)
     solution = program.solve(np.zeros((0, case.horizon)))
     layout, x = solution.layout, solution.x
     cost = (layout.linear * x + layout.diagonal[:, None] * x**2 / 2).sum()
-    return float(cost * part.scale.power_kw * part.scale.price)
+    return float(cost * part.scale.power_kw * part.scale.price), solution.dispatch().unit_kw
 
 
 def main() -> int:
