@@ -14,6 +14,7 @@ from dal_dispatch.case.reader import load_case
 from dal_dispatch.case.text import suggest
 from dal_dispatch.configure import fit, read_settings
 from dal_dispatch.errors import RunError
+from dal_dispatch.ros.lifeline import lifeline
 from dal_dispatch.ros.plan import Plan, Process, hil_defaults, make_plan
 from dal_dispatch.settings import RosSettings, options
 
@@ -125,7 +126,7 @@ def _node(arguments: list[str], *, respawn: bool, on_exit: Any) -> Node:
         executable="dal-dispatch",
         arguments=arguments,
         output="screen",
-        additional_env={"PYTHONUNBUFFERED": "1"},
+        additional_env={"PYTHONUNBUFFERED": "1", **lifeline()},
         respawn=respawn,
         respawn_delay=1.0,
         on_exit=on_exit,

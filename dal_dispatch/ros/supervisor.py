@@ -1,19 +1,19 @@
 """Starts a plan's processes without `launch`, restarts controllers, and leaves none behind."""
 
 import contextlib
-import ctypes
+import os
 import signal
 import subprocess
 import sys
 import time
 
 from dal_dispatch.errors import RunError
+from dal_dispatch.ros.lifeline import lifeline
 from dal_dispatch.ros.plan import Plan, Process
 
 ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _RESPAWN_S = 1.0
 _PATIENCE_S = 15.0
-_PR_SET_PDEATHSIG = 1
 
 
 def supervise(plan: Plan) -> None:
@@ -53,12 +53,8 @@ def _start(process: Process) -> "subprocess.Popen[bytes]":
         stdin=subprocess.DEVNULL,
         stdout=subprocess.DEVNULL if process.role == "emulator" else None,
         start_new_session=True,
-        preexec_fn=_end_with_parent if sys.platform == "linux" else None,
+        env=os.environ | lifeline(),
     )
-
-
-def _end_with_parent() -> None:
-    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
 
 
 def _stop(children: "list[subprocess.Popen[bytes]]") -> None:

@@ -31,7 +31,7 @@ def domain():
 
 
 @pytest.fixture
-def start(tmp_path):
+def start(tmp_path, domain):  # the domain stays claimed until the processes have ended
     with Processes(tmp_path) as processes:
         yield processes
 

@@ -61,10 +61,13 @@ def test_hil_needs_no_hardware(launch, case, tmp_path):
 
 def test_bundles_start_from_the_controller_launch_file(launch, case, tmp_path):
     assert main(["split", str(case), "--steps", "2", "--out", str(tmp_path / "b")]) == 0
-    for name in "abc":
-        launch("controller.launch.py", f"bundle:=b/{name}")
+    controllers = [launch("controller.launch.py", f"bundle:=b/{name}") for name in "abc"]
     launch("controller.launch.py", "bundle:=b/plant", "out:=r", "reference:=false").finish()
     assert outcomes_of(tmp_path / "r") == ["converged"] * 2
+
+    (node,) = controllers[0].children()
+    controllers[0].kill()
+    wait_for(lambda: not is_alive(node))
 
 
 @pytest.mark.parametrize(
