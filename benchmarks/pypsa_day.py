@@ -1,10 +1,12 @@
 """The day of pge69 with PyPSA's rolling horizon and HiGHS. Prints its version and the cost."""
 
 import pypsa
+from measure import rescaled
 
 from dal_dispatch import load_case
 
-case = load_case("pge69")
+# In MW, as PyPSA's users work. In kW, HiGHS does not finish some windows.
+case = rescaled(load_case("pge69"), power=1e-3, cost=1e3)
 count = case.steps + case.horizon - 1
 network = pypsa.Network(snapshots=range(count))
 network.snapshot_weightings *= case.step_hours
@@ -56,7 +58,10 @@ for unit in case.storage:
     )
 
 network.optimize.optimize_with_rolling_horizon(
-    horizon=case.horizon, overlap=case.horizon - 1, solver_name="highs"
+    horizon=case.horizon,
+    overlap=case.horizon - 1,
+    solver_name="highs",
+    solver_options={"time_limit": 10},
 )
 
 cost = 0.0
