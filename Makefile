@@ -15,7 +15,7 @@ endif
 demo: $(VENV)/demo.stamp
 	@out=runs/demo-$$(date +%Y%m%d-%H%M%S); \
 	$(BIN)/dal-dispatch run pge69 --link-up 0.9 --out $$out && \
-	report=$$($(BIN)/dal-dispatch report $$out) && echo "report    $$report"
+	$(BIN)/dal-dispatch report $$out
 
 test:
 	@$(MAKE) --no-print-directory -j2 system-tools lint

@@ -68,8 +68,9 @@ def rounds() -> None:
 
 def papers_stop() -> None:
     heading("Flags", "Rounds, mean / worst", "Missed")
-    printed = "acdal --momentum-cap 1 --steps 4 --max-rounds 5000"
-    for flags in ("dal", "acdal", "dal --no-warm-start", "acdal --no-warm-start", printed):
+    printed = "acdal --momentum-cap 1 --max-rounds 5000"
+    for flags in ("dal", "dal --no-warm-start", "acdal", "acdal --no-warm-start", printed):
+        flags += " --steps 4"  # a cold day takes twenty minutes
         run = measure("pge69", f"--algorithm {flags} --stop paper --penalty 4e-5 --link-up 0.9")
         row([f"`--algorithm {flags}`", run.rounds, run.summary["unconverged_steps"]])
 

@@ -15,8 +15,8 @@ from dal_dispatch.case.model import Array
 from dal_dispatch.case.slice import Slice
 from dal_dispatch.control.agreement import Heard
 from dal_dispatch.control.availability import Availability
+from dal_dispatch.control.channel import take_apart
 from dal_dispatch.control.fallback import aged
-from dal_dispatch.control.link import take_apart
 from dal_dispatch.control.negotiation import Context, Negotiation, Result
 from dal_dispatch.control.setpoints import first_step
 from dal_dispatch.messages import Measurement, Packet, Rejected, Setpoints, Status

@@ -19,8 +19,8 @@ from dal_dispatch.case.graph import Link, link_between
 from dal_dispatch.case.model import Array
 from dal_dispatch.control.agreement import Agreement, Heard, Record
 from dal_dispatch.control.availability import Availability
+from dal_dispatch.control.channel import Channel
 from dal_dispatch.control.fallback import plan_alone
-from dal_dispatch.control.link import Channel
 from dal_dispatch.messages import Claim, Measurement, Outcome, Packet
 from dal_dispatch.qp.solvers import SolverError
 from dal_dispatch.settings import Settings

@@ -39,7 +39,7 @@ def first_step(
         "setpoint_kw": {
             u.id: kw for u, kw in zip(case.units, dispatch.unit_kw.tolist(), strict=True)
         },
-        "shed_kw": {bus: kw for bus, kw in shed_kw if kw > 1e-7 * part.scale.power_kw},
+        "shed_kw": {bus: kw for bus, kw in shed_kw if kw > 0},
         "spill_kw": float(dispatch.spill_kw.sum()),
         "local_imbalance_kw": float(np.linalg.norm(imbalance_kw + dispatch.spill_kw)),
         "from_end_kw": ends[True],

@@ -22,15 +22,15 @@ class Bridge:
         for channel in self._channels.values():
             channel.start()
 
-    def command(self, setpoints_kw: Mapping[str, float], valid_s: float) -> None:
+    def command(self, setpoints_kw: Mapping[str, float | None], valid_s: float) -> None:
         """Hold these set points for `valid_s`, and the safe ones after that.
 
         A unit without a device is ignored. A device that is not named keeps its last command
-        until that expires. A set point that is not finite counts as the safe one.
+        until that expires. None, or a set point that is not finite, means the safe one.
         """
         for unit, power_kw in setpoints_kw.items():
             if unit in self._channels:
-                self._channels[unit].command(float(power_kw), valid_s)
+                self._channels[unit].command(power_kw, valid_s)
 
     def readings(self) -> Mapping[str, Reading]:
         """The latest reading of every device, by unit."""

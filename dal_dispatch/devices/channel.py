@@ -68,9 +68,9 @@ class Channel:
     def start(self) -> None:
         self._thread.start()
 
-    def command(self, power_kw: float, valid_s: float) -> None:
-        order = _Order(power_kw)
-        if not math.isfinite(power_kw):
+    def command(self, power_kw: float | None, valid_s: float) -> None:
+        order = _Order(self._safe_kw if power_kw is None else power_kw)
+        if not math.isfinite(order.power_kw):
             order = _Order(self._safe_kw, f"holds its safe set point: the command is {power_kw}")
         with self._lock:
             current = self._current_order()

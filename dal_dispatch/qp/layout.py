@@ -19,6 +19,7 @@ from dal_dispatch.case.model import Array, Case, Line
 from dal_dispatch.case.physics import State
 from dal_dispatch.case.scale import Scale
 from dal_dispatch.case.slice import Port
+from dal_dispatch.qp.solvers import STATIONARY
 from dal_dispatch.qp.units import Variable, model_of
 from dal_dispatch.qp.zones import Zones
 
@@ -61,11 +62,13 @@ class Layout:
         self.port_rows = np.array([row for row, *_ in self._terms], dtype=int)
         loads_kw = physics.loads_kw(case, state, case.horizon)
         self.loads = loads_kw / self._kw
-        starts, must_run_kw = self._add_units()
+        starts, must_run_kw = self._add_units(scale.price)
         self._shed = self._add_relief(np.maximum(loads_kw, 0), 1, case.shed_cost)
         must_run_kw -= np.minimum(loads_kw, 0)
         self._spill = self._add_relief(must_run_kw, -1, _SPILL_PRIORITY * case.shed_cost)
         self._add_lines(lines)
+        if not self._variables:  # a bus with nothing on it: solvers need something to solve
+            self._add(Variable(0.0, 0.0), (0, 1))
 
         self.rhs = np.zeros((zones.count + len(starts), case.horizon))
         np.add.at(self.rhs, self._of_bus, self.loads)
@@ -115,8 +118,9 @@ class Layout:
             )
             for unit, series in zip(self._case.units, self._unit_series, strict=True)
         ]
+        relief_kw = np.where(x[:, 0] > STATIONARY, now_kw, 0.0)  # less is noise, at a high price
         shed_kw, spill_kw = (
-            np.zeros(len(self._bus)) if share is None else share[:, 0] * now_kw[series]
+            np.zeros(len(self._bus)) if share is None else share[:, 0] * relief_kw[series]
             for series, share in (self._shed, self._spill)
         )
         line_kw = np.zeros(len(self._zones.ends))
@@ -143,12 +147,12 @@ class Layout:
                 self._feeds.append((bus, series, weight))
         return series
 
-    def _add_units(self) -> tuple[list[float], Array]:
+    def _add_units(self, typical_price: float) -> tuple[list[float], Array]:
         starts: list[float] = []
         must_run_kw = np.zeros_like(self.loads)
         self._unit_series: list[list[int]] = []
         for unit in self._case.units:
-            bus, model = self._bus[unit.bus], model_of(unit, self._case, self._state)
+            bus, model = self._bus[unit.bus], model_of(unit, self._case, self._state, typical_price)
             must_run_kw[bus] += model.must_run_kw
             self._unit_series.append([])
             for variable in model.variables:

@@ -18,7 +18,7 @@ from dal_dispatch.case.model import Array
 
 # In multiples of the case's scale, well below any tolerance for agreement.
 _FEASIBLE = 1e-6
-_STATIONARY = 2e-5
+STATIONARY = 2e-5
 # Variables up to which DAQP wins. It gains most where it need not factorise again.
 DENSE_UP_TO, DENSE_WITH_FIXED_WEIGHTS_UP_TO = 64, 300
 _HUGE = 1e30
@@ -203,6 +203,6 @@ class Solver:
         # Written so that NaN fails.
         feasible = np.abs(self._equations @ x - problem.rhs).max() <= _FEASIBLE
         slope = np.abs(downhill - x).max()
-        if not (feasible and (slope <= _STATIONARY or slope <= 1e-7 * np.abs(y).max() < np.inf)):
+        if not (feasible and (slope <= STATIONARY or slope <= 1e-7 * np.abs(y).max() < np.inf)):
             raise SolverError
         return x, gradient

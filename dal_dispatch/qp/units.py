@@ -15,6 +15,9 @@ from dal_dispatch.case.physics import State
 
 # A battery's limits outrank the load: missing one costs this many times the price of shedding.
 _SOC_PRIORITY = 2.0
+# A battery that costs nothing to use would not care when it acts, and the day's cost would be left
+# to chance. So it is planned with at least this marginal wear at full power, over the usual price.
+_LEAST_WEAR = 0.005
 
 
 @dataclass
@@ -39,14 +42,14 @@ class UnitModel:
     must_run_kw: Array | float = 0.0
 
 
-def model_of(unit: Unit, case: Case, state: State) -> UnitModel:
+def model_of(unit: Unit, case: Case, state: State, typical_price: float) -> UnitModel:
     """The model of one unit from a measured state on."""
     if unit.id in state.offline:
         return UnitModel()
     if isinstance(unit, Generator):
         return _generator(unit, case, state)
     if isinstance(unit, Storage):
-        return _storage(unit, case, state)
+        return _storage(unit, case, state, typical_price)
     if isinstance(unit, Grid):
         return _grid(unit, case, state)
     assert isinstance(unit, Solar)
@@ -82,13 +85,14 @@ def _grid(unit: Grid, case: Case, state: State) -> UnitModel:
     )
 
 
-def _storage(unit: Storage, case: Case, state: State) -> UnitModel:
+def _storage(unit: Storage, case: Case, state: State, typical_price: float) -> UnitModel:
     # The first step's bounds are exact for one net power. So the set point is safe even where the
     # convex model would like to charge and discharge at once to burn energy.
     least, most = physics.power_range(unit, case, state)
     charge = _first_then(-least, unit.charge_kw, case)
     discharge = _first_then(most, unit.discharge_kw, case)
-    linear, quadratic = unit.cost_linear, unit.cost_quadratic
+    wear = _LEAST_WEAR * typical_price / (2 * max(unit.charge_kw, unit.discharge_kw) or math.inf)
+    linear, quadratic = unit.cost_linear, max(unit.cost_quadratic, wear)
     if unit.charge_efficiency == unit.discharge_efficiency == 1:
         variables = [Variable(-charge, discharge, linear, quadratic, injects=1, now=1)]
     else:

@@ -1,6 +1,5 @@
 """A rig made of Modbus devices: the plant's commands go in, the devices' readings come out."""
 
-import math
 import time
 from collections.abc import Mapping, Sequence
 
@@ -54,8 +53,7 @@ class BridgeNode(DispatchNode):
         if commands.subsystem != self._name:
             raise Rejected("unknown name in subsystem")
         self._commanded = commands.run, commands.step
-        # The bridge takes NaN for the safe set point.
-        setpoints_kw = {unit: commands.setpoint_kw.get(unit, math.nan) for unit in self._units}
+        setpoints_kw = {unit: commands.setpoint_kw.get(unit) for unit in self._units}
         self._bridge.command(setpoints_kw, min(commands.valid_s, _LONGEST_VALIDITY_S))
 
     def _report(self) -> None:

@@ -104,7 +104,6 @@ def _units(
         battery = {"capacity_kwh": kw * rng.uniform(1, 6), "charge_kw": kw, "discharge_kw": kw}
         battery |= {"soc_min": 0.1, "soc_max": 0.9, "soc_initial": rng.uniform(0.1, 0.9)}
         battery |= {"charge_efficiency": efficiency, "discharge_efficiency": efficiency}
-        # Without wear a battery is indifferent to when it acts, and the day's cost is not unique.
         add("storage", Storage, 3 * kw, curved=True, retention=rng.choice([1, 1, 0.998]), **battery)
     if rng.random() < 0.5:
         peak_kw = typical_kw * rng.uniform(0.2, 1)

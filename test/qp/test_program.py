@@ -117,6 +117,29 @@ def test_must_run_power_with_nowhere_to_go_is_reported_and_limits_hold():
     assert result.summary["spill_kwh"] == pytest.approx(30, abs=1e-3)
 
 
+@pytest.mark.parametrize("algorithm", ["admm", "dal"])
+def test_a_subsystem_may_have_nothing_at_all(algorithm):
+    case = chain(("a",), steps=1)
+    case = replace(
+        case, subsystems={**case.subsystems, "z": ("z",)}, buses=(*case.buses, Bus(id="z"))
+    )
+    assert simulate(case, algorithm=algorithm).steps["converged"].all()
+
+
+def test_a_high_price_of_shedding_does_not_magnify_solver_noise():
+    summary = simulate(chain(shed_cost=1e6, generators=chain().generators[:1]), steps=2).summary
+    assert summary["shed_kwh"] == 0
+    assert summary["total_cost"] == pytest.approx(summary["central_cost"], rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", [0, 10])
+def test_batteries_without_wear_still_give_one_cost_for_the_day(seed):
+    case = random_case(seed, 4, linear=1.0, steps=10, horizon=4, buses=2)
+    case = replace(case, storage=tuple(replace(unit, cost_quadratic=0) for unit in case.storage))
+    summary = simulate(case).summary
+    assert summary["total_cost"] == pytest.approx(summary["central_cost"], rel=2e-3)
+
+
 def problem(rhs):
     """Minimise x^2 + y^2 where x + y = rhs, both within 0 to 1."""
     matrices = sparse.csc_matrix(2 * np.eye(2)), sparse.csc_matrix(np.ones((1, 2)))
