@@ -55,6 +55,7 @@ class Simulator:
             self.now, _, action, arguments = heapq.heappop(self._events)
             action(*arguments)
             while self._records:
+                self._forget_stale_alarms()
                 yield self._records.pop()
 
     def _at(self, time: float, action: Callable[..., None], *arguments: Any) -> None:
@@ -63,6 +64,13 @@ class Simulator:
     def _set_alarm(self, who: str | None, time: float) -> None:
         if time < self._alarms.get(who, math.inf):
             self._alarms[who] = time
+            self._at(time, self._ring, who)
+
+    def _forget_stale_alarms(self) -> None:
+        """Without delays no time passes, so alarms that were brought forward would pile up."""
+        self._events = [event for event in self._events if event[2] != self._ring]
+        heapq.heapify(self._events)
+        for who, time in self._alarms.items():
             self._at(time, self._ring, who)
 
     def _ring(self, who: str | None) -> None:

@@ -111,10 +111,11 @@ def test_the_campaign_notices_a_false_claim_of_convergence(monkeypatch):
     assert any("called converged" in line for seed in range(3) for line in campaign.play(seed)[0])
 
 
-def test_no_object_piles_up_from_step_to_step():
+@pytest.mark.parametrize("links", [{}, {"loss": 0.1, "delay_ms": 5}])
+def test_no_object_piles_up_from_step_to_step(links):
     blocks = []
-    for record in Simulator(*fit(chain(("a", "b")), Settings(steps=401, loss=0.1, delay_ms=5))):
-        if record.step in (200, 400):
+    for record in Simulator(*fit(chain(("a", "b")), Settings(steps=201, **links))):
+        if record.step in (100, 200):
             gc.collect()
             blocks.append(sys.getallocatedblocks())
-    assert blocks[1] - blocks[0] < 200
+    assert blocks[1] - blocks[0] < 100
