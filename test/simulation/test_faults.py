@@ -1,6 +1,6 @@
 import gc
 import itertools
-import sys
+import types
 
 import campaign
 import numpy as np
@@ -111,11 +111,19 @@ def test_the_campaign_notices_a_false_claim_of_convergence(monkeypatch):
     assert any("called converged" in line for seed in range(3) for line in campaign.play(seed)[0])
 
 
+def objects_held_by(root):
+    """Unlike the process's own count, this is not moved by other threads or by warming caches."""
+    seen, found = {}, [root]
+    while found:
+        item = found.pop()
+        if id(item) not in seen and not isinstance(item, type | types.FunctionType):
+            seen[id(item)] = item
+            found += [] if isinstance(item, types.ModuleType) else gc.get_referents(item)
+    return len(seen)
+
+
 @pytest.mark.parametrize("links", [{}, {"loss": 0.1, "delay_ms": 5}])
 def test_no_object_piles_up_from_step_to_step(links):
-    blocks = []
-    for record in Simulator(*fit(chain(("a", "b")), Settings(steps=201, **links))):
-        if record.step in (100, 200):
-            gc.collect()
-            blocks.append(sys.getallocatedblocks())
-    assert blocks[1] - blocks[0] < 100
+    simulator = Simulator(*fit(chain(("a", "b")), Settings(steps=221, **links)))
+    early, late = (objects_held_by(simulator) for record in simulator if record.step in (20, 220))
+    assert late - early < 100
