@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
+# pip leaves compiling to the first import. Without that cache, each node would compile scipy again.
+unexport PYTHONDONTWRITEBYTECODE
+
 ifdef ROS_DISTRO
 # A sourced ROS 2 is used as it is, with the numpy that it was built for.
 VENV_FLAGS = --system-site-packages
