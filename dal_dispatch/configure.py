@@ -12,7 +12,7 @@ import yaml
 
 from dal_dispatch.case.document import Document, read_scalar
 from dal_dispatch.case.graph import link_between
-from dal_dispatch.case.model import Case
+from dal_dispatch.case.model import Case, bus_owners
 from dal_dispatch.case.scale import Scale, scale_of
 from dal_dispatch.case.text import listing, quote, suggest
 from dal_dispatch.case.validation import MAX_HORIZON
@@ -164,7 +164,7 @@ def _mismatches(case: Case, settings: Settings) -> Iterator[str]:
         if outage.unit and outage.unit not in units:
             yield f"settings: there is no unit {quote(outage.unit)}. {suggest(outage.unit, units)}"
 
-    owner = {bus: name for name, buses in case.subsystems.items() for bus in buses}
+    owner = bus_owners(case)
     lines = {link_between(line.from_bus, line.to_bus) for line in case.lines}
     links = {link_between(owner[a], owner[b]) for a, b in lines if owner[a] != owner[b]}
     named = [item.between for item in settings.links] + [o.link for o in settings.outages if o.link]

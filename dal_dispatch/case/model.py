@@ -148,3 +148,8 @@ class Case:
     def units(self) -> tuple[Unit, ...]:
         """Every unit, in the order that results and set points use."""
         return (*self.generators, *self.storage, *self.grid, *self.solar)
+
+
+def bus_owners(case: Case) -> dict[str, str]:
+    """The subsystem of each bus."""
+    return {bus: name for name, buses in case.subsystems.items() for bus in buses}

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dal_dispatch.case.graph import Graph
-from dal_dispatch.case.model import Case, Profiles
+from dal_dispatch.case.model import Case, Profiles, bus_owners
 from dal_dispatch.case.scale import Scale, scale_of
 from dal_dispatch.case.schema import PROFILE_FIELDS
 
@@ -40,7 +40,7 @@ class Slice:
 
 def slices_of(case: Case) -> dict[str, Slice]:
     """Cut a case into its subsystems."""
-    owner = {bus: name for name, buses in case.subsystems.items() for bus in buses}
+    owner = bus_owners(case)
     own: dict[str, dict[str, list[Any]]] = {name: defaultdict(list) for name in case.subsystems}
     for bus in case.buses:
         own[owner[bus.id]]["buses"].append(bus)

@@ -8,7 +8,7 @@ from datetime import date
 from pathlib import Path
 
 from dal_dispatch.case.graph import Graph
-from dal_dispatch.case.model import Case
+from dal_dispatch.case.model import Case, bus_owners
 from dal_dispatch.case.reader import load_case
 from dal_dispatch.case.text import printable
 from dal_dispatch.case.writer import write_case
@@ -74,7 +74,7 @@ def _read(args: argparse.Namespace) -> Network:
 
 
 def _summary(case: Case, source: Path) -> list[str]:
-    owner = {bus: name for name, buses in case.subsystems.items() for bus in buses}
+    owner = bus_owners(case)
     ends = [(owner[line.from_bus], owner[line.to_bus]) for line in case.lines]
     boundary = [(one, other) for one, other in ends if one != other]
     sizes = [len(buses) for buses in case.subsystems.values()]

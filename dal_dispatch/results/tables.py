@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from typing import Any, TypeAlias
 
-from dal_dispatch.case.model import Case
+from dal_dispatch.case.model import Case, bus_owners
 from dal_dispatch.messages import Setpoints
 from dal_dispatch.plant.plant import StepRecord
 
@@ -103,7 +103,7 @@ def _lines(record: StepRecord, case: Case) -> tuple[list[Row], float, float]:
     for report in record.reports.values():
         for key, price in report.price_per_kwh.items():
             prices[key].append(price)
-    owner = {bus: name for name, buses in case.subsystems.items() for bus in buses}
+    owner = bus_owners(case)
     rows: list[Row] = []
     squares = transfer_kw = 0.0
     for number, line in enumerate(case.lines):

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
-from dal_dispatch.case.model import Case
+from dal_dispatch.case.model import Case, bus_owners
 from dal_dispatch.case.text import listing, printable
 from dal_dispatch.devices import Device, load_devices, loopback_devices, write_devices
 from dal_dispatch.errors import InputError
@@ -72,7 +72,7 @@ def devices_by_subsystem(case: Case, settings: RosSettings) -> dict[str, list[De
         raise InputError(
             f"{printable(case.name)}: there is no battery to emulate. Give a map with --devices."
         )
-    owner = {bus: name for name, buses in case.subsystems.items() for bus in buses}
+    owner = bus_owners(case)
     bus_of = {unit.id: unit.bus for unit in case.units}
     grouped: dict[str, list[Device]] = {}
     for device in devices:

@@ -9,7 +9,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from dal_dispatch.case.model import Array
+from dal_dispatch.case.model import Array, bus_owners
 from dal_dispatch.results.plots.style import (
     ALARM,
     FAINT,
@@ -79,7 +79,7 @@ def boundary_prices(axes: Axes, run: Run) -> None:
 
 def _boundary(axes: Axes, run: Run, values: Array, unit: str) -> None:
     """The boundary lines that carried most in colour, and the others in grey."""
-    owner = {bus: name for name, buses in run.case.subsystems.items() for bus in buses}
+    owner = bus_owners(run.case)
     sides = [(owner[line.from_bus], owner[line.to_bus]) for line in run.case.lines]
     crossing = [k for k, (one, other) in enumerate(sides) if one != other]
     if np.isnan(values[:, crossing]).all():

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.transforms import ScaledTranslation, Transform
 
-from dal_dispatch.case.model import Array, Case
+from dal_dispatch.case.model import Array, Case, bus_owners
 from dal_dispatch.results.plots.layout import place_buses
 from dal_dispatch.results.plots.style import (
     ALARM,
@@ -78,7 +78,7 @@ def _draw_subsystems(
     axes: Axes, case: Case, places: dict[str, Array], routes: list[Array], room: float
 ) -> None:
     """Coloured buses, on a pale band along the lines between them."""
-    owner = {bus: name for name, buses in case.subsystems.items() for bus in buses}
+    owner = bus_owners(case)
     pen_up = np.full((1, 2), np.nan)
     bands = {name: [pen_up] for name in case.subsystems}
     for line, route in zip(case.lines, routes, strict=True):

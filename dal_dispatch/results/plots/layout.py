@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 from scipy.sparse import csgraph, dok_matrix
 
-from dal_dispatch.case.model import Array, Case
+from dal_dispatch.case.model import Array, Case, bus_owners
 
 
 def place_buses(case: Case) -> tuple[Array, list[int]]:
@@ -29,7 +29,7 @@ def place_buses(case: Case) -> tuple[Array, list[int]]:
 def _spanning_forest(case: Case) -> tuple[list[int], list[int]]:
     """Shortest paths from each island's grid connection, which cross few boundaries."""
     number = {bus.id: k for k, bus in enumerate(case.buses)}
-    owner = {bus: name for name, buses in case.subsystems.items() for bus in buses}
+    owner = bus_owners(case)
     lengths = dok_matrix((len(number), len(number)))
     for line in case.lines:
         inside = owner[line.from_bus] == owner[line.to_bus]
