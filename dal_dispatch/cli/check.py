@@ -5,10 +5,11 @@ from collections.abc import Iterator, Sized
 
 import numpy as np
 
-from dal_dispatch.case.graph import Graph
-from dal_dispatch.case.model import Array, Case, Grid
+from dal_dispatch.case.model import Case, Grid
+from dal_dispatch.case.physics import State, grid_prices
 from dal_dispatch.case.reader import load_case
 from dal_dispatch.case.text import listing, printable
+from dal_dispatch.importers.graph import components, count_loops, graph_of
 
 MOST_PROFILES = 12
 
@@ -57,9 +58,10 @@ def _counts(**groups: Sized) -> str:
 
 def _notes(case: Case) -> Iterator[str]:
     """What is legal, but may not be what the author meant."""
-    graph = Graph((bus.id for bus in case.buses), ((a.from_bus, a.to_bus) for a in case.lines))
-    islands = _islands(graph)
-    if len(graph.links) > len(case.buses) - len(islands):
+    ids = [bus.id for bus in case.buses]
+    graph = graph_of(ids, case.lines)
+    islands = [[ids[node] for node in island] for island in components(graph)]
+    if count_loops(graph, len(islands)):
         yield (
             "the network is meshed. Flows follow a transport model: they keep to line limits,"
             " but not to Kirchhoff's voltage law."
@@ -75,13 +77,7 @@ def _notes(case: Case) -> Iterator[str]:
 
 
 def _price_notes(case: Case, grid: Grid) -> Iterator[str]:
-    def prices(profile: str | None, otherwise: float | Array) -> Array:
-        return case.profiles.window(profile, 0, case.steps) * (1 if profile else otherwise)
-
-    buy = prices(grid.price_profile, grid.cost_linear)
-    sell = prices(
-        grid.export_price_profile, buy if grid.export_price is None else grid.export_price
-    )
+    buy, sell = grid_prices(grid, case, State(profile_step=0), case.steps)
     if buy.max() > case.shed_cost:
         yield (
             f"the price reaches {buy.max():g} per kWh, so shedding load at {case.shed_cost:g} is"
@@ -92,16 +88,3 @@ def _price_notes(case: Case, grid: Grid) -> Iterator[str]:
             f"export pays more than import costs in {steps} of {case.steps} steps. There the"
             " controllers plan with the import price, and the results book the export price."
         )
-
-
-def _islands(graph: Graph) -> list[list[str]]:
-    islands = []
-    unseen = set(graph.neighbours)
-    while unseen:
-        island = [unseen.pop()]
-        for bus in island:
-            reached = unseen.intersection(graph.neighbours[bus])
-            unseen -= reached
-            island += reached
-        islands.append(island)
-    return islands

@@ -11,7 +11,7 @@ from dal_dispatch.case.validation import MAX_BUSES, find_problems
 from dal_dispatch.errors import InputError
 from dal_dispatch.importers.adequacy import check_balance
 from dal_dispatch.importers.costs import units_of
-from dal_dispatch.importers.graph import Graph, components, graph_of
+from dal_dispatch.importers.graph import Graph, components, count_loops, graph_of
 from dal_dispatch.importers.network import UNLIMITED_KW, Load, Network, round_up, tidy
 from dal_dispatch.importers.subsystems import by_area, by_count
 
@@ -90,8 +90,7 @@ def _describe_shape(network: Network, graph: Graph) -> None:
     islands = len(components(graph))
     if islands > 1:
         network.notes.add(f"The network has {islands} islands, and each balances on its own")
-    # Parallel lines form no loop here: together they act as one line.
-    if loops := sum(len(set(near)) for near in graph) // 2 - len(graph) + islands:
+    if loops := count_loops(graph, islands):
         network.notes.add(
             f"The network is meshed, with {loops} loop{'s' * (loops > 1)}. Flows follow a transport"
             " model, not Kirchhoff's voltage law: real flows split otherwise, and may overload"

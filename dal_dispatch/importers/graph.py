@@ -3,13 +3,14 @@
 from collections.abc import Container, Iterable, Sequence
 from typing import TypeAlias
 
+from dal_dispatch.case.model import Line
 from dal_dispatch.importers.network import Branch
 
 Graph: TypeAlias = list[list[int]]
 Tree: TypeAlias = dict[int, int]  # Node -> parent, parents first; a root is its own parent.
 
 
-def graph_of(bus_ids: Sequence[str], lines: Iterable[Branch]) -> Graph:
+def graph_of(bus_ids: Sequence[str], lines: Iterable[Branch | Line]) -> Graph:
     """Nodes are places in `bus_ids`."""
     place = {bus: node for node, bus in enumerate(bus_ids)}
     graph: Graph = [[] for _ in bus_ids]
@@ -39,6 +40,11 @@ def components(graph: Graph, nodes: Iterable[int] | None = None) -> list[list[in
             found.append(sorted(search(graph, node, left)))
             left.difference_update(found[-1])
     return found
+
+
+def count_loops(graph: Graph, islands: int) -> int:
+    """Parallel lines form no loop here: together they act as one line."""
+    return sum(len(set(near)) for near in graph) // 2 - len(graph) + islands
 
 
 def depths(tree: Tree) -> dict[int, int]:
