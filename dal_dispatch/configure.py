@@ -140,9 +140,8 @@ def _longest_chance_silence_s(settings: Settings, period_ms: float) -> float:
         settings.of_link(()),
         *(settings.of_link(item.between) for item in settings.links),
     ):
-        stays_lost = max(link.loss, 1 - 1 / link.burst) if link.loss else 0.0
-        if 0 < stays_lost < 1:
-            longest_ms = max(longest_ms, period_ms * math.log(1e-9) / math.log(stays_lost))
+        if link.loss and link.stays_lost < 1:
+            longest_ms = max(longest_ms, period_ms * math.log(1e-9) / math.log(link.stays_lost))
         longest_ms = max(longest_ms, 4 * link.delay_ms)
     return longest_ms / 1000
 

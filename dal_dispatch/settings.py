@@ -69,6 +69,11 @@ class LinkQuality(NamedTuple):
     delay_ms: float
     duplicate: float
 
+    @property
+    def stays_lost(self) -> float:
+        """The chance that the message after a lost one is lost too."""
+        return max(self.loss, 1 - 1 / self.burst)
+
 
 @dataclass(frozen=True, kw_only=True)
 class LinkSettings(Checked):

@@ -74,12 +74,6 @@ class Run:
         )
 
 
-def cost_gap(summary: Mapping[str, Any]) -> float | None:
-    """How far a run's cost lies above the central optimum, as a share of it."""
-    central = summary["central_cost"]
-    return (summary["total_cost"] - central) / abs(central) if central else None
-
-
 def read_summary(folder: Path) -> dict[str, Any]:
     """summary.json, checked for what a reader relies on."""
     path = folder / SUMMARY

@@ -65,6 +65,12 @@ class Summary:
         totals["wall_seconds"] = time.monotonic() - self._began
 
 
+def cost_gap(summary: Mapping[str, Any]) -> float | None:
+    """How far a run's cost lies above the central optimum, as a share of it."""
+    central = summary["central_cost"]
+    return (summary["total_cost"] - central) / abs(central) if central else None
+
+
 def verdict(summary: Mapping[str, Any]) -> list[str]:
     """A run's outcome in a few lines, with nothing bad left out."""
     steps, cost, central = summary["steps"], summary["total_cost"], summary["central_cost"]
@@ -74,10 +80,8 @@ def verdict(summary: Mapping[str, Any]) -> list[str]:
         f"cost      {cost:.2f}",
         f"rounds    mean {summary['mean_iterations']:.1f}, worst {summary['max_iterations']}",
     ]
-    if central:
-        lines[1] += (
-            f", {(cost - central) / abs(central):+.4%} from the central optimum of {central:.2f}"
-        )
+    if (gap := cost_gap(summary)) is not None:
+        lines[1] += f", {gap:+.4%} from the central optimum of {central:.2f}"
     warnings = {
         "unconverged_steps": "MISSED    {} steps did not converge: see outcome in steps.csv",
         "unbalanced_kwh": "          {:.1f} kWh out of balance in them, at no cost",

@@ -35,9 +35,8 @@ class LinkModel:
         self._quality = quality = settings.of_link((sender, receiver))
         self._random = random.Random(ascii((settings.seed, sender, receiver)))
         # Gilbert's two states, with the mean loss and the mean burst length as given.
-        self._stays_lost = max(quality.loss, 1 - 1 / quality.burst)
         self._gets_lost = (
-            quality.loss * (1 - self._stays_lost) / (1 - quality.loss) if quality.loss < 1 else 1
+            quality.loss * (1 - quality.stays_lost) / (1 - quality.loss) if quality.loss < 1 else 1
         )
         self._lost = False
 
@@ -45,7 +44,7 @@ class LinkModel:
         """When each copy of the next packet arrives: none, one or two."""
         quality, draw = self._quality, self._random.random
         if quality.loss:
-            self._lost = draw() < (self._stays_lost if self._lost else self._gets_lost)
+            self._lost = draw() < (quality.stays_lost if self._lost else self._gets_lost)
         if self._lost:
             return []
         copies = 2 if quality.duplicate and draw() < quality.duplicate else 1

@@ -11,7 +11,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dal_dispatch import InputError, simulate
-from dal_dispatch.results.reader import Fault, cost_gap, read_run
+from dal_dispatch.results.reader import Fault, read_run
+from dal_dispatch.results.summary import cost_gap
 
 FORMAT1 = Path(__file__).parent / "format1"
 GRIDS = ("power_kw", "soc", "flow_kw", "price_per_kwh", "shed_kw", "voltage_pu", "sent", "received")

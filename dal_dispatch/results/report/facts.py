@@ -8,7 +8,8 @@ import numpy as np
 
 from dal_dispatch.case.text import listing
 from dal_dispatch.results.plots.feeder import AT_LIMIT, loading
-from dal_dispatch.results.reader import Run, cost_gap
+from dal_dispatch.results.reader import Run
+from dal_dispatch.results.summary import cost_gap
 from dal_dispatch.settings import RosSettings, options
 
 _NEAR = 1e-3  # a cost this close to the central one counts as equal to it
