@@ -113,8 +113,7 @@ class Negotiation:
         elif restarted:
             self._cut([channel], "restart in mid-step")
         elif not channel.cut:
-            if not packet.cuts <= self._agreement.cuts:
-                self._learn_cuts(packet.cuts)
+            self._learn_cuts(packet.cuts)
             channel.store(heard)
 
     def advance(self, now: float) -> list[tuple[str, Packet]]:

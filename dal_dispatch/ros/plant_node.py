@@ -16,6 +16,7 @@ from dal_dispatch.case.text import listing
 from dal_dispatch.configure import fit
 from dal_dispatch.errors import RunError
 from dal_dispatch.messages import (
+    Commands,
     Forecast,
     Order,
     PlantStatus,
@@ -97,10 +98,7 @@ class PlantNode(DispatchNode):
 
     def close(self) -> None:
         self.plant.order(Order(action="safe"))
-        for commands in self.plant.commands():
-            self._rigs[commands.subsystem].send(
-                names.topic(commands.subsystem, "commands"), commands
-            )
+        self._command_rigs(self.plant.commands())
         self._announce()
 
     def _on_status(self, name: str, status: Status) -> None:
@@ -147,16 +145,19 @@ class PlantNode(DispatchNode):
         output = self.plant.advance(time.monotonic(), self._clock_s())
         for name, measurement in output.measurements.items():
             self._controllers[name].send(names.topic(name, "measurements"), measurement)
-        for commands in output.commands:
-            self._rigs[commands.subsystem].send(
-                names.topic(commands.subsystem, "commands"), commands
-            )
+        self._command_rigs(output.commands)
         if output.record:
             self._batteries.publish(output.record.delivery)
             try:
                 self.on_record(output.record)
             except OSError as error:
                 self.failure = RunError(f"the results cannot be written: {error}")
+
+    def _command_rigs(self, due: list[Commands]) -> None:
+        for commands in due:
+            self._rigs[commands.subsystem].send(
+                names.topic(commands.subsystem, "commands"), commands
+            )
 
     def _can_start(self) -> bool:
         assert self._patience_ends is not None
