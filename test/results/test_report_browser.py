@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 from selenium import webdriver
 from selenium.webdriver.common.by import By
+from support import needs
 
 from dal_dispatch import simulate
 from dal_dispatch.cli.main import main
@@ -23,10 +24,7 @@ FLAGS = (
 def browser():
     chromium = shutil.which("chromium") or shutil.which("chromium-browser")
     driver = shutil.which("chromedriver")
-    if not (chromium and driver):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(
-            "chromium and chromedriver are not both on PATH"
-        )
+    needs(chromium and driver, "chromium and chromedriver on PATH")
     options = webdriver.ChromeOptions()
     options.binary_location = chromium
     options.set_capability("goog:loggingPrefs", {"browser": "ALL"})

@@ -1,4 +1,3 @@
-import csv
 import dataclasses
 import os
 import signal
@@ -6,6 +5,7 @@ import subprocess
 import sys
 
 import pytest
+from support import table
 
 from dal_dispatch import InputError, load_case, simulate
 from dal_dispatch.cli.main import main
@@ -14,11 +14,6 @@ from dal_dispatch.studies import sweep
 from dal_dispatch.studies.batch import Batch
 
 QUICK = ["sweep", "ring6", "--horizon", "2"]
-
-
-def table(folder):
-    with (folder / "sweep.csv").open(encoding="utf-8") as file:
-        return list(csv.DictReader(file))
 
 
 def test_values_and_ranges():
@@ -51,7 +46,7 @@ def test_bad_sweeps_write_nothing(tmp_path, capsys, flags, message):
 def test_a_sweep_lists_what_is_refused_and_resumes(tmp_path, capsys):
     command = [*QUICK, "--steps", "2", "--out", str(tmp_path), "--vary", "mode=async"]
     assert main([*command, "--vary", "algorithm=acdal,admm,=1+1", "--vary", "loss=0.3"]) == 0
-    refused, done, formula = table(tmp_path)
+    refused, done, formula = table(tmp_path / "sweep.csv")
     assert (refused["status"], refused["total_cost"]) == ("refused", "")
     assert "acdal needs rounds" in refused["problem"]
     assert formula["algorithm"] == "'=1+1"
@@ -64,7 +59,7 @@ def test_a_sweep_lists_what_is_refused_and_resumes(tmp_path, capsys):
     capsys.readouterr()
     assert main([*command, "--vary", "loss=0,0.30"]) == 0
     assert capsys.readouterr().out.count("(kept)") == 1
-    new, kept = table(tmp_path)
+    new, kept = table(tmp_path / "sweep.csv")
     assert kept["run"] == done["run"] != new["run"]
     assert (tmp_path / done["run"] / "summary.json").stat().st_mtime_ns == written
 
@@ -129,5 +124,5 @@ def test_no_worker_outlives_a_sweep(tmp_path, ending):
         assert process.returncode == 130
         assert "The same command resumes" in errors
         assert "Traceback" not in errors
-        assert [row["status"] for row in table(tmp_path)] == ["finished", "pending"]
+        assert [row["status"] for row in table(tmp_path / "sweep.csv")] == ["finished", "pending"]
         assert {path.name for path in tmp_path.iterdir()} == {"runs", "sweep.csv", "sweep.png"}
