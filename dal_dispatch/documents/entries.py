@@ -1,5 +1,6 @@
 """Entries of a user's file as frozen records, whose types say which numbers make sense."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Iterator, Mapping
@@ -34,6 +35,9 @@ class Entry:
     named_by: ClassVar[tuple[str, ...]] = ("id",)
     ordered: ClassVar[tuple[tuple[str, str], ...]] = ()  # the first may not exceed the second
 
+    def __init_subclass__(cls) -> None:
+        cls.__repr__ = _describe  # type: ignore[method-assign, assignment]
+
     @classmethod
     def label_for(cls, *ids: str) -> str:
         """What messages call an entry: `storage battery7`, `line 4-5`."""
@@ -66,6 +70,25 @@ class Entry:
             if (least := sound.get(low, math.nan)) > (most := sound.get(high, math.nan)):
                 yield low, f"{low} is {least:g}, above {high} of {most:g}. Change either."
                 break
+
+
+def added_key(default: Any) -> Any:
+    """Declare a field that a released kind of entry has gained.
+
+    Fingerprints and run folders recognise a case by the `repr` of its entries. Such a field shows
+    there only if it is set, so a case that does not use the key is still the case that it was.
+    """
+    return dataclasses.field(default=default, metadata={"is_added": True})
+
+
+def _describe(entry: Any) -> str:
+    """Return a dataclass's usual `repr`, without the added keys that have their default."""
+    pairs = [
+        f"{field.name}={getattr(entry, field.name)!r}"
+        for field in dataclasses.fields(entry)
+        if not (field.metadata.get("is_added") and getattr(entry, field.name) == field.default)
+    ]
+    return f"{type(entry).__qualname__}({', '.join(pairs)})"
 
 
 def number_fault(record: type, key: str, value: float) -> str | None:
