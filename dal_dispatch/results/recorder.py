@@ -10,7 +10,7 @@ import fcntl
 import os
 import shutil
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from types import TracebackType
@@ -25,7 +25,7 @@ from dal_dispatch.results import folder as files
 from dal_dispatch.results.site_view import SiteView
 from dal_dispatch.results.state_file import StateFile
 from dal_dispatch.results.summary import Summary
-from dal_dispatch.results.table_files import TableFiles
+from dal_dispatch.results.table_files import TableFiles, read_headers
 from dal_dispatch.results.tables import Row, columns_of, rows_of
 from dal_dispatch.settings import Settings
 
@@ -216,12 +216,7 @@ class Recorder:
     # Opening
 
     def _take_over(self, overwrite: bool) -> None:
-        case, site = self._case, self._view and self._view.name
-        shape = [case.step_minutes, case.subsystems, case.buses, case.lines, case.units]
-        shape += [self._columns, self._view and self._view.fingerprint]
-        if not site:
-            shape += [values.tobytes() for values in case.profiles.columns.values()]
-        self._identity = {"site": site, "case": zlib.crc32(ascii(shape).encode())}
+        self._identity = self._identity_with(self._columns)
         self._has_input = False
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
@@ -240,6 +235,23 @@ class Recorder:
                 raise files.cannot_write(self.folder, error) from None
             self.problem = f"the run folder cannot be written: {error.strerror}"
 
+    def _identity_with(self, columns: Mapping[str, Sequence[str]]) -> dict[str, Any]:
+        """Whose folder this is, and a checksum of its case and of these columns."""
+        case, site = self._case, self._view and self._view.name
+        shape = [case.step_minutes, case.subsystems, case.buses, case.lines, case.units]
+        shape += [columns, self._view and self._view.fingerprint]
+        if not site:
+            shape += [values.tobytes() for values in case.profiles.columns.values()]
+        return {"site": site, "case": zlib.crc32(ascii(shape).encode())}
+
+    def _is_own_record(self, state: Mapping[str, Any]) -> bool:
+        """Whether the folder is of this case. An earlier release may have written fewer columns."""
+        if state["identity"] == self._identity:
+            return True
+        stored = read_headers(self.folder, state["tables"][0])
+        fits = all({*names} <= {*self._columns.get(table, ())} for table, names in stored.items())
+        return fits and state["identity"] == self._identity_with(stored)
+
     def _continue(self, state: dict[str, Any] | None) -> None:
         assert self._identity
         if state is None:
@@ -248,7 +260,7 @@ class Recorder:
             )
             return
         site, totals = state["identity"]["site"], state["totals"]
-        is_same = state["identity"] == self._identity
+        is_same = self._is_own_record(state)
         if site != self._identity["site"]:
             raise files.occupied(self.folder, f"a run of {quote(site) if site else 'the plant'}")
         if not site and not is_same:
@@ -267,6 +279,11 @@ class Recorder:
         self._gap_cause, self._carried = state["gap"][0], [Event(*e) for e in state["gap"][1]]
         if not self._tables.is_whole():
             self._set_aside("a table was deleted or cut short")
+            return
+        try:
+            self._tables.add_missing_columns()
+        except OSError as error:
+            self._set_aside(f"the tables could not be given new columns: {error.strerror}")
 
     def _unlock(self) -> None:
         if self._lock is not None:

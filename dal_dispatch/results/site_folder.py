@@ -24,6 +24,18 @@ _TEXTS = {"unit", "kind", "bus", "from", "to", "outcome", "time", "source", "fau
 _COUNTS = {"step", "iterations", "converged", "profile_step", "messages", "bytes", "replans"}
 _COUNTS |= {"line", "sent", "received", "round", "count"}
 _NEEDED = {"step", "iterations", "outcome", "cost", "line", "round", "gap_kw", "count"}
+# The tables that the sites of every release have written, with the columns that merging needs.
+# Any other table or column may be absent from the folder of an earlier release.
+_FIRST_COLUMNS = {
+    "steps": "iterations outcome cost messages bytes",
+    "units": "unit power_kw",
+    "lines": "from to line flow_kw",
+    "buses": "bus shed_kw",
+    "links": "from to sent received",
+    "convergence": "round gap_kw",
+    "faults": "source fault count",
+    "events": "source kind text",
+}
 _RESTORE = "Copy the folder from the site again."
 
 
@@ -85,19 +97,24 @@ class SiteFolder:
         first, last = self.summary.get("first_step"), self.summary.get("last_step")
         if not (isinstance(first, int) and isinstance(last, int)):
             return
+        if table not in _FIRST_COLUMNS and not path.exists():
+            return
+        needed = _FIRST_COLUMNS.get(table, "step").split()
         try:
             with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
                 # The site may be in the middle of the last line.
                 reader = csv.reader(line for line in file if line.endswith(("\n", "\r")))
-                if next(reader, None) != names:
+                header = next(reader, [])
+                if header[:1] != ["step"] or not {*needed} <= {*header} <= {*names}:
                     raise ValueError(f"the header is not {','.join(names)}")
+                empty = dict.fromkeys(names)
                 for cells in filter(None, reader):
                     if (step := _value("step", cells[0])) > last:
                         return
-                    if len(cells) != len(names):
-                        raise ValueError(f"there are {len(cells)} cells for {len(names)} columns")
+                    if len(cells) != len(header):
+                        raise ValueError(f"there are {len(cells)} cells for {len(header)} columns")
                     if step >= first:
-                        yield dict(zip(names, map(_value, names, cells), strict=True))
+                        yield empty | dict(zip(header, map(_value, header, cells), strict=True))
         except OSError as error:
             raise InputError(f"{path}: {error.strerror}. {_RESTORE}") from None
         except (ValueError, csv.Error) as error:

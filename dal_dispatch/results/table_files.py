@@ -18,8 +18,8 @@ class TableFiles:
 
     def __init__(self, folder: Path, columns: Mapping[str, Sequence[str]]) -> None:
         self._paths = {table: folder / f"{table}.csv" for table in columns}
+        self._columns = columns
         self._headers = {table: _text([tuple(names)]) for table, names in columns.items()}
-        self._widths = {table: len(names) for table, names in columns.items()}
         self._sizes = dict.fromkeys(columns, 0)  # in bytes, of what is known to be written
         self._pending = dict(self._headers)
         self._newer_from: dict[str, int] = {}
@@ -37,8 +37,8 @@ class TableFiles:
         )
 
     def add(self, rows: Mapping[str, Iterable[Row]]) -> None:
-        for table, width in self._widths.items():
-            whole = (row + (None,) * (width - len(row)) for row in rows[table])
+        for table, names in self._columns.items():
+            whole = (row + (None,) * (len(names) - len(row)) for row in rows[table])
             self._pending[table] = self._pending.get(table, "") + _text(whole)
 
     def flush(self, *, durable: bool = False) -> None:
@@ -89,7 +89,59 @@ class TableFiles:
         return [self._sizes, self._pending, self._newer_from, self._has_drafts]
 
     def restore(self, saved: list[Any]) -> None:
-        self._sizes, self._pending, self._newer_from, self._has_drafts = saved
+        """Go on from a snapshot. A table that it does not know starts empty."""
+        sizes, pending, self._newer_from, self._has_drafts = saved
+        self._sizes = dict.fromkeys(self._columns, 0) | sizes
+        self._pending = {t: header for t, header in self._headers.items() if t not in sizes}
+        if self._newer_from:
+            self._newer_from |= {table: len(header) for table, header in self._pending.items()}
+        self._pending |= pending
+
+    def add_missing_columns(self) -> None:
+        """Give the files of an earlier release today's columns, with empty cells in the new ones.
+
+        This writes copies, and the next `flush` puts them in their place.
+        """
+        found = read_headers(self._paths["steps"].parent, self._columns)
+        narrow = [table for table in found if found[table] != list(self._columns[table])]
+        if not narrow:
+            return
+        self.flush()
+        for path in self._paths.values():
+            _draft(path).unlink(missing_ok=True)
+        for table in narrow:
+            self._widen(table, found[table])
+        self._has_drafts = True
+
+    def _widen(self, table: str, old_names: Sequence[str]) -> None:
+        path = self._paths[table]
+        with path.open("rb") as source, _draft(path).open("wb") as draft:
+            draft.write(self._headers[table].encode())
+            source.readline()
+            newer_from = self._newer_from.get(table)
+            lines = (line.decode(errors="replace") for line in iter(source.readline, b""))
+            rows = csv.DictReader(lines, old_names)
+            while True:
+                if source.tell() == newer_from:
+                    self._newer_from[table] = draft.tell()
+                if (row := next(rows, None)) is None:
+                    break
+                text = io.StringIO()
+                csv.writer(text, lineterminator="\n").writerow(map(row.get, self._columns[table]))
+                draft.write(text.getvalue().encode())
+            draft.flush()
+            os.fsync(draft.fileno())
+            self._sizes[table] = draft.tell()
+
+
+def read_headers(folder: Path, tables: Iterable[str]) -> dict[str, list[str]]:
+    """The columns of those tables that are in the folder."""
+    headers = {}
+    for table in tables:
+        with contextlib.suppress(FileNotFoundError), (folder / f"{table}.csv").open("rb") as file:
+            if line := file.readline().decode(errors="replace").strip():
+                headers[table] = line.split(",")
+    return headers
 
 
 def _draft(path: Path) -> Path:

@@ -1,13 +1,22 @@
-"""Describes the public surface as plain data. The release's own answers are in format1/."""
+"""Describes the public surface as plain data. The releases' own answers are in format1/."""
 
 import argparse
 import dataclasses
 import functools
 import importlib
 import inspect
+import json
 from collections.abc import Mapping
+from pathlib import Path
 
 from dal_dispatch.cli.main import COMMANDS
+
+FORMAT1 = Path(__file__).parent / "format1"
+RELEASES = {"1.0.0": FORMAT1, "1.1.0": FORMAT1 / "v1.1.0"}
+
+
+def stored_json(release, name):
+    return json.loads((RELEASES[release] / name).read_text(encoding="utf-8"))
 
 
 def plain(value):

@@ -1,16 +1,16 @@
-"""What users stored with the release opens whole, and means what it meant.
+"""What users stored with a release opens whole, and means what it meant.
 
-The release wrote or read everything in format1/; opened.json is what it made of the inputs. Never
-regenerate these files. test/{devices,results,ros}/format1 hold further samples.
+Version 1.0.0 wrote or read everything in format1/, and 1.1.0 everything in format1/v1.1.0/.
+opened.json is what each made of the inputs. Never regenerate these files.
+test/{devices,results,ros}/format1 hold further samples.
 """
 
 import json
 import shutil
-from pathlib import Path
 
 import pytest
 import yaml
-from release.surface import plain
+from release.surface import RELEASES, plain, stored_json
 from support import table
 
 from dal_dispatch import load_case, messages, simulate
@@ -21,8 +21,8 @@ from dal_dispatch.results.reader import read_run
 from dal_dispatch.ros.wire.codec import from_json, to_json
 from dal_dispatch.settings import RosSettings, Settings
 
-STORED = Path(__file__).parent / "format1"
-OPENED = json.loads((STORED / "opened.json").read_text(encoding="utf-8"))
+STORED = RELEASES["1.0.0"]
+OPENED = stored_json("1.0.0", "opened.json")
 (RUN,) = (STORED / "sweep/runs").iterdir()
 
 
@@ -35,29 +35,38 @@ def part_of(now, released):
     return now
 
 
-@pytest.mark.parametrize("folder", [STORED / "case", RUN / "input"], ids=["written", "in a run"])
-def test_a_case_with_every_key(folder):
-    case = load_case(folder)
-    released = OPENED["case"] | {"steps": case.steps} if folder.name == "input" else OPENED["case"]
+@pytest.mark.parametrize(
+    ("release", "folder"),
+    [("1.0.0", "case"), ("1.0.0", RUN / "input"), ("1.1.0", "case"), ("1.1.0", "plant/input")],
+    ids=["1.0.0 written", "1.0.0 in a run", "1.1.0 written", "1.1.0 in a run"],
+)
+def test_a_case_with_every_key(release, folder):
+    case, opened = load_case(RELEASES[release] / folder), stored_json(release, "opened.json")
+    released = opened["case"] if folder == "case" else opened["case"] | {"steps": case.steps}
     assert part_of(plain(case), released) == released
-    for name, values in OPENED["profiles"].items():
+    for name, values in opened["profiles"].items():
         assert case.profiles.columns[name][: len(values)] == pytest.approx(values)
 
 
-def test_that_case_keeps_its_dispatch_and_its_result_files(tmp_path):
-    result = simulate(STORED / "case", algorithm="central", out=tmp_path / "run")
-    assert result.summary["total_cost"] == pytest.approx(OPENED["total_cost"], rel=1e-5)
-    for unit, setpoint_kw in OPENED["setpoint_kw"].items():
-        assert result.setpoint_kw[unit] == pytest.approx(setpoint_kw, abs=0.02), unit
-    assert set(OPENED["summary_keys"]) <= result.summary.keys()
-    for name, columns in OPENED["columns"].items():
+# The AC dispatch is iterative, so it is not as exact.
+@pytest.mark.parametrize(("release", "share", "kw"), [("1.0.0", 1e-5, 0.02), ("1.1.0", 1e-3, 0.1)])
+def test_that_case_keeps_its_dispatch_and_its_result_files(release, share, kw, tmp_path):
+    opened = stored_json(release, "opened.json")
+    result = simulate(RELEASES[release] / "case", algorithm="central", out=tmp_path / "run")
+    assert result.summary["total_cost"] == pytest.approx(opened["total_cost"], rel=share)
+    for unit, setpoint_kw in opened["setpoint_kw"].items():
+        assert result.setpoint_kw[unit] == pytest.approx(setpoint_kw, abs=kw), unit
+    assert set(opened["summary_keys"]) <= result.summary.keys()
+    for name, columns in opened["columns"].items():
         header = (tmp_path / "run" / f"{name}.csv").read_text().splitlines()[0].split(",")
         assert header[: len(columns.split())] == columns.split()
 
 
-def test_a_device_map_with_every_key():
-    devices = load_devices(STORED / "devices.yaml", load_case(STORED / "case"))
-    assert part_of(plain(devices), OPENED["devices"]) == OPENED["devices"]
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_device_map_with_every_key(release):
+    folder, released = RELEASES[release], stored_json(release, "opened.json")["devices"]
+    devices = load_devices(folder / "devices.yaml", load_case(folder / "case"))
+    assert part_of(plain(devices), released) == released
 
 
 def test_settings_files():
@@ -71,7 +80,9 @@ def test_settings_files():
 
 
 @pytest.mark.parametrize(
-    "line", (STORED / "messages.txt").read_text().splitlines(), ids=lambda line: line.split()[0]
+    "line",
+    [line for at in RELEASES.values() for line in (at / "messages.txt").read_text().splitlines()],
+    ids=lambda line: line.split()[0],
 )
 def test_messages_are_read_and_written_with_their_keys(line):
     kind, text = line.split(" ", 1)

@@ -1,31 +1,35 @@
-"""What programs written against the release rely on is still there. More may have been added."""
+"""What programs written against a release rely on is still there. More may have been added."""
 
 import importlib.util
-import json
 import runpy
-from pathlib import Path
 
 import pytest
-from release.surface import flags_of, parameters_of, plain
+from release.surface import RELEASES, flags_of, parameters_of, plain, stored_json
+from support import site
 
+from dal_dispatch import simulate
 from dal_dispatch.case.shipped import shipped_cases, shipped_path
 from dal_dispatch.configure import typed_options
 from dal_dispatch.deployment.names import topic
 from dal_dispatch.settings import RosSettings, options
 
-SURFACE = json.loads((Path(__file__).parent / "format1/surface.json").read_text())
-OF_A_RUN = {"out", "overwrite", "settings", "use_sim_time"}
+SURFACES = {release: stored_json(release, "surface.json") for release in RELEASES}
+OF_A_RUN = {"out", "overwrite", "shutdown", "settings", "use_sim_time"}
 LAUNCH_ARGUMENTS = {
     "pge69": OF_A_RUN,
     "dispatch": {"case", *OF_A_RUN},
     "hil": {"case", *OF_A_RUN},
-    "controller": {"bundle", "bridge", "out", "overwrite"},
+    "controller": {"bundle", "bridge", "out", "overwrite", "shutdown"},
 }
 
 
-@pytest.mark.parametrize("command", SURFACE["commands"])
-def test_commands_keep_their_flags(command):
-    released, now = SURFACE["commands"][command], flags_of(command)
+def listed(part):
+    return [(release, name) for release, surface in SURFACES.items() for name in surface[part]]
+
+
+@pytest.mark.parametrize(("release", "command"), listed("commands"))
+def test_commands_keep_their_flags(release, command):
+    released, now = SURFACES[release]["commands"][command], flags_of(command)
     assert released.keys() <= now.keys()
     for flag, (values, required, default) in now.items():
         old_values, was_required, old_default = released.get(flag, (values, False, default))
@@ -34,16 +38,18 @@ def test_commands_keep_their_flags(command):
         assert was_required or default == old_default, flag
 
 
-def test_settings_keep_their_defaults_and_choices():
+@pytest.mark.parametrize("release", RELEASES)
+def test_settings_keep_their_defaults_and_choices(release):
+    surface = SURFACES[release]
     now = {name: plain(option.default) for name, option in options(RosSettings).items()}
-    assert {name: now.get(name, "gone") for name in SURFACE["settings"]} == SURFACE["settings"]
-    for name, choices in SURFACE["choices"].items():
+    assert {name: now.get(name, "gone") for name in surface["settings"]} == surface["settings"]
+    for name, choices in surface["choices"].items():
         assert [typed_options(RosSettings, {name: each})[name] for each in choices] == choices
 
 
-@pytest.mark.parametrize("name", SURFACE["python"])
-def test_calls_from_python_keep_working(name):
-    released, now = SURFACE["python"][name], parameters_of(name)
+@pytest.mark.parametrize(("release", "name"), listed("python"))
+def test_calls_from_python_keep_working(release, name):
+    released, now = SURFACES[release]["python"][name], parameters_of(name)
     in_place = [each for each in released if each[1].startswith("POSITIONAL")]
     assert now[: len(in_place)] == in_place
     names = [each[0] for each in released]
@@ -55,17 +61,22 @@ def test_calls_from_python_keep_working(name):
 
 
 def test_subsystems_keep_their_names_in_topics():
-    for name, part in SURFACE["topic_names"].items():
+    for name, part in SURFACES["1.0.0"]["topic_names"].items():
         assert topic(name, "status") == f"{part}/status"
 
 
 def test_shipped_files_keep_their_places():
-    assert {"pge69", "pge69_scarce", "pge69_tariff", "ring6"} <= set(shipped_cases())
-    files = ["config/lossy.params.yaml", "config/devices/pge69.yaml"]
-    files += [f"launch/{name}.launch.py" for name in LAUNCH_ARGUMENTS]
-    assert all(shipped_path(file).is_file() for file in files)
-    for example in (Path(__file__).parent / "format1/examples").glob("*.*"):
-        assert (Path(__file__).parents[2] / "examples" / example.name).is_file()
+    surface = SURFACES["1.1.0"]  # it has all that 1.0.0 shipped
+    assert set(surface["cases"]) <= set(shipped_cases())
+    assert [file for file in surface["files"] if not shipped_path(file).is_file()] == []
+
+
+def test_the_kind_of_unit_from_the_manual_is_still_dispatched():
+    heater = runpy.run_path(RELEASES["1.1.0"] / "examples/heater.py")["Heater"]
+    unit = heater(id="heater", bus="bus b", max_kw=30, cost_linear=0.2)
+    # The manual adds a section to Case. Any section that is there does as well for a test.
+    result = simulate(site([0.1, 0.3], generators=(unit,)), algorithm="central")
+    assert result.power_kw["heater"] == pytest.approx([-30, 0], abs=0.01)
 
 
 @pytest.mark.skipif(
@@ -75,4 +86,6 @@ def test_shipped_files_keep_their_places():
 def test_launch_files_keep_their_arguments(name):
     description = runpy.run_path(shipped_path(f"launch/{name}.launch.py"))
     declared = description["generate_launch_description"]().get_launch_arguments()
-    assert {*LAUNCH_ARGUMENTS[name], *SURFACE["settings"]} <= {each.name for each in declared}
+    assert {*LAUNCH_ARGUMENTS[name], *SURFACES["1.1.0"]["settings"]} <= {
+        each.name for each in declared
+    }

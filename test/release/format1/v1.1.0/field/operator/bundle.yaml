@@ -1,0 +1,3 @@
+format: 1
+signed: true
+sites: [north, south]

@@ -1,0 +1,3 @@
+namespace: dal
+discovery: localhost
+peers: []

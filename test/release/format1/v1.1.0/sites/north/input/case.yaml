@@ -1,0 +1,30 @@
+format: 1
+name: lane
+step_minutes: 60
+horizon: 2
+steps: 4
+time_zone: Europe/Berlin
+network: ac
+base_kv: 0.4
+voltage_min_pu: 0.94
+voltage_max_pu: 1.06
+profiles: profiles.csv
+
+subsystems:
+  north: [pcc, lv]
+  south: [farm]
+
+grid:
+  - {id: utility, bus: pcc, import_kw: 60, export_kw: 60, export_price: 0.08, voltage_pu: 1.01, cost_linear: 0.25, cost_quadratic: 0.001, min_kvar: -30, max_kvar: 30}
+
+flexible_loads:
+  - {id: van, bus: lv, max_kw: 11, energy_kwh: 60, from: "18:00", until: "18:00", cost_quadratic: 0.01}
+
+buses:
+  - {id: pcc}
+  - {id: lv, load_kw: 8, load_kvar: 2, profile: homes, kvar_profile: sun, shunt_kw: 0.1, shunt_kvar: -1}
+  - {id: farm}
+
+lines:
+  - {from: pcc, to: lv, max_kva: 50, r_ohm: 0.04, x_ohm: 0.12, ratio: 0.99, shift_deg: 30}
+  - {from: lv, to: farm, r_ohm: 0.2, x_ohm: 0.08, b_microsiemens: 20}
