@@ -2,6 +2,49 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
+
+PHASES = ("a", "b", "c")
+LINE_TABLES = ("from_end_kw", "from_end_kvar", "to_end_kw", "to_end_kvar")
+
+
+class Sensor(NamedTuple):
+    """One quantity at one place of the network.
+
+    The quantity is `voltage_pu` at a bus, one of LINE_TABLES on a line, or `power_kw` or
+    `power_kvar` at a grid connection.
+    """
+
+    quantity: str
+    place: str  # the id of a bus or unit, or a line's place in the whole case
+    phase: str = ""  # of a voltage, if the sensor tells its phases apart
+
+
+@dataclass(frozen=True, kw_only=True)
+class Meters:
+    """What the sensors on buses and lines show. Whatever is absent was not measured."""
+
+    # By bus, in p.u. of the nominal voltage at the sensor, which need not be the case's base_kv.
+    voltage_pu: Mapping[str, float] = field(default_factory=dict)
+    phase_voltage_pu: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    # From-to flow by the line's place in the whole case, at the end where the meter is.
+    from_end_kw: Mapping[str, float] = field(default_factory=dict)
+    from_end_kvar: Mapping[str, float] = field(default_factory=dict)
+    to_end_kw: Mapping[str, float] = field(default_factory=dict)
+    to_end_kvar: Mapping[str, float] = field(default_factory=dict)
+
+    def by_sensor(self) -> dict[Sensor, float]:
+        """All values in one table. A bus's single phases take the place of its `voltage_pu`."""
+        values = {
+            Sensor("voltage_pu", bus): pu
+            for bus, pu in self.voltage_pu.items()
+            if not self.phase_voltage_pu.get(bus)
+        }
+        for bus, phases in self.phase_voltage_pu.items():
+            values |= {Sensor("voltage_pu", bus, phase): pu for phase, pu in phases.items()}
+        for name in LINE_TABLES:
+            values |= {Sensor(name, line): flow for line, flow in getattr(self, name).items()}
+        return values
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,4 +58,16 @@ class State:
     load_kw: Mapping[str, float] = field(default_factory=dict)
     available_kw: Mapping[str, float] = field(default_factory=dict)  # solar
     offline: Sequence[str] = ()
+    unswitched: Sequence[str] = ()  # the buses whose load nothing can switch off
     forecast: Mapping[str, Sequence[float]] = field(default_factory=dict)  # from this step on
+
+    # The least and the most that a unit still does, where it does not follow its set points.
+    kw_range: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    kvar_range: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    # What the model misses, for network/offsets.py. A voltage has its bias by bus and by phase,
+    # or "" for all phases: one value for the lower limit, and one for the upper.
+    voltage_bias_pu: Mapping[str, Mapping[str, Sequence[float]]] = field(default_factory=dict)
+    line_bias_kw: Mapping[str, float] = field(default_factory=dict)
+    line_bias_kvar: Mapping[str, float] = field(default_factory=dict)
+    grid_bias_kw: Mapping[str, float] = field(default_factory=dict)
+    grid_bias_kvar: Mapping[str, float] = field(default_factory=dict)

@@ -76,6 +76,8 @@ class Network(ABC):
     def begin(self, ahead: Horizon, shift: int | None) -> None:
         """Start a step: warm, from the solution of `shift` steps ago, or else cold."""
         self.ahead, self.loads_kw = ahead, self.part.case.loads_kw(ahead)
+        self.sheddable_kw = np.maximum(self.loads_kw, 0)
+        self.sheddable_kw[[self.bus_number[bus] for bus in ahead.state.unswitched]] = 0.0
 
     @abstractmethod
     def limits_kw(self, max_kw: float) -> list[float]:

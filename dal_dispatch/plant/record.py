@@ -1,10 +1,11 @@
 """What is known of a finished step."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from dal_dispatch.messages import Setpoints
+from dal_dispatch.state import Sensor
 
 if TYPE_CHECKING:
     from dal_dispatch.plant.power_flow import AcState
@@ -47,6 +48,10 @@ class StepRecord:
     faults: Mapping[str, int]
     events: Sequence[Event]
     overridden: bool  # the safe state was ordered
+    # The last values that the sensors showed in the step, and what the controllers' model gives
+    # there for the measured powers. A sensor is left out of `modelled` where that is unknown.
+    measured: Mapping[Sensor, float] = field(default_factory=dict)
+    modelled: Mapping[Sensor, float] = field(default_factory=dict)
     # A site alone has these: the mean distance of its boundary flow from the agreed one, and
     # how often it planned anew to keep that small.
     uncovered_kw: float | None = None
