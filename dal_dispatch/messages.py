@@ -113,6 +113,7 @@ class Commands:
     released: Sequence[str] = ()  # solar units that are not curtailed, and may give all they have
     duration_s: float = 0.0  # of a step, in the case's time
     valid_s: float = 0.0  # without newer commands, go to the safe state after this long
+    stopped: bool = False  # a safe order stands, so solar power is not to fall back to its limit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -134,14 +135,17 @@ class Readings:
 
 @dataclass(frozen=True, kw_only=True)
 class Forecast:
-    """To the plant or a site: new values for some profiles. All other steps keep theirs.
+    """To the plant or a site: new values for some profiles.
 
-    The values begin at `profile_step`, or at `start`, or else at the current step.
+    The values begin at `profile_step`, or at `start`, or else at the current step. `earlier` says
+    what becomes of earlier forecasts of those profiles. Without it, the plant replaces them if the
+    message has `profile_step`, and they are kept otherwise.
     """
 
     profiles: Mapping[str, Sequence[float]]
     profile_step: int | None = None
     start: str = ""  # a time such as 2026-06-21T06:00+02:00, where steps follow the clock
+    earlier: Literal["keep", "replace"] | None = None
     receipt: str = ""
 
 
@@ -188,6 +192,7 @@ class PlantStatus:
     order: str  # the last one
     receipt: str  # of the last order, forecast or change that it answered
     refusal: str = ""  # why that one was not taken
+    warning: str = ""  # what looks wrong in that one, though it was taken
     passed_over: Sequence[str] = ()  # the units or profiles in it that this site does not have
     order_id: str = ""  # of the pause or safe that stands, for a resume to name
     order_age_s: float | None = None  # how long ago that one came

@@ -55,6 +55,8 @@ def main(args: argparse.Namespace) -> int:
         answers[site] = status
         if not status.refusal:
             print(f"Taken by {_called(site)} at step {status.step}.", flush=True)
+        if status.warning:
+            print(f"Warning: {printable(status.warning, 400)}", flush=True)
 
     began_at = time.monotonic()
     deliver(message, settings, keys, args.wait_s, note)

@@ -1,5 +1,6 @@
 """A time series file that a site takes its forecasts from, and that is replaced on disk."""
 
+import sys
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -28,8 +29,8 @@ class ForecastFile:
         self._taken: list[int] | None = None  # the one whose values are in use
         self._until = 0  # the first step that has not been handed over
 
-    def news(self, calendar: Calendar, step: int, horizon: int) -> tuple[Forecast | None, bool]:
-        """What has not been handed over yet, and whether it comes from a new file."""
+    def news(self, calendar: Calendar, step: int, horizon: int) -> tuple[Forecast | None, range]:
+        """What has not been handed over yet, and all the steps of a file that is new."""
         version, is_new = self._version(), False
         if version != self._seen:
             self._seen = version
@@ -42,13 +43,18 @@ class ForecastFile:
         first = self._until if step <= self._until <= end and not is_new else step
         profiles, self._until = self._profiles, end
         steps = [k for k in range(first, end) if len(profiles) and calendar.covers(profiles, k)]
-        if not steps:
-            if is_new and profiles.start and calendar.step_of(profiles.start) < step:
-                self.problem = f"{self.path}: all its times lie in the past. Replace it."
-            return None, False
+        covered = range(step, sys.maxsize)
+        if profiles.start:
+            begins = calendar.step_of(profiles.start)
+            covered = range(max(begins, step), begins + len(profiles))
+        if is_new and not covered:
+            self.problem = f"{self.path}: all its times lie in the past. Replace it."
+        if not steps and not (is_new and covered):
+            return None, range(0)
         rows = [calendar.row(profiles, k) for k in steps]
         values = {name: column[rows].tolist() for name, column in profiles.columns.items()}
-        return Forecast(profile_step=steps[0], profiles=values), is_new
+        forecast = Forecast(profile_step=steps[0] if steps else covered.start, profiles=values)
+        return forecast, covered if is_new else range(0)
 
     def snapshot(self) -> list[Any]:
         return [self._taken, self._until]

@@ -211,10 +211,10 @@ class Site:
     def _read_file(self, step: int) -> None:
         if not self._file:
             return
-        forecast, is_new = self._file.news(self._calendar, step, self._part.case.horizon)
+        forecast, replaced = self._file.news(self._calendar, step, self._part.case.horizon)
         try:
             if forecast:
-                self._plant.operation.add_forecast(forecast, step, is_news=is_new)
+                self._plant.operation.take_from_file(forecast, step, replaced)
         except Rejected as fault:
             self._file.problem = f"{self._file.path}: {fault}"
 

@@ -21,6 +21,8 @@ _MOST_UNKNOWN = 0.1  # of a step; a shorter hole in a unit's readings takes the 
 class SitePlant(Plant):
     """A plant of one subsystem. `devices` are the units that its rig stands for, if it has one."""
 
+    _replaces_forecasts = False
+
     def __init__(
         self,
         part: Slice,

@@ -1,6 +1,6 @@
 """The devices and the network as they really are, which may differ from what controllers assume."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -30,6 +30,13 @@ class Targets(NamedTuple):
     shed_kw: Mapping[str, float] = {}
 
 
+class _Skip(NamedTuple):
+    """Steps that the clock jumped over."""
+
+    first: int
+    lost_kwh: Mapping[str, float]  # the progress of each unit whose window closed in them
+
+
 class Equipment:
     """The true state of every device, one step at a time."""
 
@@ -38,6 +45,7 @@ class Equipment:
         self.state = State(profile_step=0, soc={unit.id: unit.soc_initial for unit in case.storage})
         self._modelled = self.state  # this step, as it is where no rig knows better
         self._missed_kw: dict[str, float] = {}  # by unit, and not yet booked
+        self._skipped: _Skip | None = None
 
     def begin(self, step: int, expected: State, rigs: Readings, down: Collection[str]) -> State:
         """Move to the start of a step, given its forecasts. Returns the state as it is measured."""
@@ -155,6 +163,34 @@ class Equipment:
             kept = {name: getattr(self.state, name) for name in _KEPT}
             self.state = State(profile_step=profile_step, **kept)
             self._move_on(self.limit(Targets()).kw)
+
+    def skip(self, first: int, profile_steps: Sequence[int]) -> None:
+        """Pass over steps that the clock jumped. They took no time, so no energy is missed."""
+        before, missed_kw = self.state, dict(self._missed_kw)
+        self.idle(profile_steps)
+        self.state = replace(before, energy_kwh=self.state.energy_kwh)
+        self._missed_kw = missed_kw
+        lost_kwh = {
+            unit: kwh - self.state.energy_kwh.get(unit, 0.0)
+            for unit, kwh in before.energy_kwh.items()
+        }
+        if any(lost_kwh.values()):
+            self._skipped = _Skip(first, lost_kwh)
+
+    def undo_skip(self, due: int) -> int:
+        """Give back the progress that `skip` took, since the clock has gone back to step `due`.
+
+        Returns the step from which the units have to be moved on to it.
+        """
+        skipped, self._skipped = self._skipped, None
+        if skipped is None or due < skipped.first - 1:
+            return due
+        energy_kwh = {
+            unit: kwh + skipped.lost_kwh.get(unit, 0.0)
+            for unit, kwh in self.state.energy_kwh.items()
+        }
+        self.state = replace(self.state, energy_kwh=energy_kwh)
+        return skipped.first
 
     def snapshot(self) -> dict[str, Any]:
         kept = {name: dict(getattr(self.state, name)) for name in _KEPT}

@@ -1,5 +1,9 @@
 """Forecasts that arrive during a run, laid over the case's profiles step by step."""
 
+import math
+from collections import deque
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from dal_dispatch.case.model import Case
@@ -8,77 +12,165 @@ from dal_dispatch.messages import Forecast, Rejected
 from dal_dispatch.plant.calendar import Calendar
 from dal_dispatch.series.window import parse_start
 
-_ABSURD = 1e5  # times the largest value of a profile
+# In multiples of a profile's largest value in the case.
+_ABSURD = 1e5
+_SUSPECT = 20.0
+
 _FARTHEST = 200_000  # steps ahead, which bounds the memory
 
 
-class Forecasts:
-    """The newest value of each profile in each step. With a calendar, steps are the clock's."""
+@dataclass
+class _Known:
+    """What has been forecast of one profile."""
 
-    def __init__(self, case: Case, calendar: Calendar | None) -> None:
-        self._case, self._calendar = case, calendar
+    values: dict[int, float] = field(default_factory=dict)  # by step
+    last_day: dict[int, float] = field(default_factory=dict)  # the last value for each time of day
+    last_step: int | None = None  # the last past step that had a value
+    withdrawn_from: int | None = None  # by a message that is newer than the forecast file
+
+    def withdraw(self, first: int) -> None:
+        """Drop the values from a step on."""
+        self.values = {step: value for step, value in self.values.items() if step < first}
+        if self.withdrawn_from is None or first < self.withdrawn_from:
+            self.withdrawn_from = first
+
+
+class Forecasts:
+    """The newest value of each profile in each step. With a calendar, steps are the clock's.
+
+    With `replaces`, a message that has `profile_step` replaces earlier forecasts of its profiles,
+    unless it says otherwise.
+    """
+
+    def __init__(self, case: Case, calendar: Calendar | None, *, replaces: bool = False) -> None:
+        self._case, self._calendar, self._replaces = case, calendar, replaces
         self._profiles = calendar.profiles if calendar else case.profiles
         self.names = list(self._profiles.columns)
-        self._values: dict[str, dict[int, float]] = {name: {} for name in self.names}
-        # What was last forecast for each time of day, and the last step that had a forecast.
-        self._last_day: dict[str, dict[int, float]] = {name: {} for name in self._values}
-        self._last_step: dict[str, int] = {}
-        self.problems: dict[str, str] = {}  # of the current step
+        self._known = {name: _Known() for name in self.names}
+        self._begun: deque[int] = deque(maxlen=calendar.day if calendar else 1)  # the last steps
+        self._ran_out: dict[str, str] = {}
+        self._suspect: dict[str, str] = {}
+
+    @property
+    def problems(self) -> dict[str, str]:
+        """The forecasts that have run out or look too large, by source."""
+        return self._ran_out | self._suspect
 
     def add(self, forecast: Forecast, step: int) -> int:
-        """Take a forecast during a step, and return the step at which it begins.
+        """Take a message during a step, and return the step at which its values begin.
 
         An empty list withdraws what was forecast from that step on.
         """
+        first = self._check(forecast, step)
+        replaces = self._replaces and forecast.profile_step is not None
+        if forecast.earlier:
+            replaces = forecast.earlier == "replace"
+        for name, values in forecast.profiles.items():
+            known = self._known[name]
+            if replaces or not values:
+                known.withdraw(step if replaces else first)
+            known.values.update(item for item in enumerate(values, first) if item[0] >= step)
+        self._find_suspects(step)
+        return first
+
+    def add_from_file(self, forecast: Forecast, step: int, replaced: range) -> int:
+        """Take the next values of the forecast file, and return the step at which they begin.
+
+        A new file gives all the steps that it covers as `replaced`. Otherwise its values only fill
+        gaps, since whatever is there has come later than the file.
+        """
+        first = self._check(forecast, step)
+        for name, values in forecast.profiles.items():
+            known = self._known[name]
+            if replaced:
+                known.values = {k: value for k, value in known.values.items() if k not in replaced}
+                known.withdrawn_from = None
+            end = math.inf if known.withdrawn_from is None else known.withdrawn_from
+            for k, value in enumerate(values, first):
+                if k < end:
+                    known.values.setdefault(k, value)
+        self._find_suspects(step)
+        return first
+
+    def warnings(self, profiles: Mapping[str, Sequence[float]]) -> dict[str, str]:
+        """Name the profiles whose values are far larger than the case's."""
+        return {
+            f"the forecast of {printable(name)}": f"is over {_SUSPECT:g} times the largest value"
+            " of the case's profile: check its unit"
+            for name, values in profiles.items()
+            if _largest(values) > _SUSPECT * (self._usual_size(name) or 1.0)
+        }
+
+    def ahead(self, step: int) -> dict[str, list[float]]:
+        """Move on to a step. Returns its horizon of each profile that may differ from the case."""
+        steps, found = range(step, step + self._case.horizon), {}
+        self._move_on(step)
+        self._find_suspects(step)
+        if calendar := self._calendar:
+            rows = [calendar.row(self._profiles, k) for k in steps]
+            self._ran_out = {
+                f"profile {printable(name)}": f"has no forecast left: using {instead}"
+                for name in self.names
+                if (instead := self._instead(calendar, name, step))
+            }
+            return {
+                name: [self._value(calendar, name, *at) for at in zip(steps, rows, strict=True)]
+                for name in self.names
+            }
+        for name, known in self._known.items():
+            if given := [k for k in steps if k in known.values]:
+                usual = self._profiles.window(name, step, given[-1] + 1 - step).tolist()
+                found[name] = [known.values.get(k, value) for k, value in enumerate(usual, step)]
+        return found
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            name: {
+                "values": list(known.values.items()),
+                "last_day": list(known.last_day.items()),
+                "last_step": known.last_step,
+                "withdrawn_from": known.withdrawn_from,
+            }
+            for name, known in self._known.items()
+        }
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        for name in saved.keys() & self._known.keys():
+            own = saved[name]
+            if isinstance(own, list):  # as version 1.1.0 wrote it
+                own = dict(zip(("values", "last_day", "last_step"), own, strict=True))
+            self._known[name] = _Known(
+                values=dict(own["values"]),
+                last_day=dict(own["last_day"]),
+                last_step=own["last_step"],
+                withdrawn_from=own.get("withdrawn_from"),
+            )
+
+    def _check(self, forecast: Forecast, step: int) -> int:
+        """Return the step at which a forecast begins. Raises Rejected if it cannot be used."""
         first = self._first_step(forecast, step)
         for name, values in forecast.profiles.items():
-            if name not in self._values:
-                raise Rejected(f"there is no profile {quote(name)}. {suggest(name, self._values)}")
-            most = _ABSURD * max(float(abs(self._profiles.columns[name]).max()), 1.0)
+            if name not in self._known:
+                raise Rejected(f"there is no profile {quote(name)}. {suggest(name, self.names)}")
+            most = _ABSURD * max(self._usual_size(name), 1.0)
             if not all(abs(value) <= most for value in values):
                 raise Rejected(f"{quote(name)} has NaN or an absurd value. Check its unit.")
             if first + len(values) > step + _FARTHEST:
                 raise Rejected(f"it reaches over {_FARTHEST:,} steps ahead. Check where it starts.")
             if forecast.start and values and first + len(values) <= step:
                 raise Rejected("all its values lie in the past. Check its start.")
-        for name, values in forecast.profiles.items():
-            if not values:
-                self._values[name] = {k: v for k, v in self._values[name].items() if k < first}
-            self._values[name].update(item for item in enumerate(values, first) if item[0] >= step)
         return first
 
-    def ahead(self, step: int) -> dict[str, list[float]]:
-        """Move on to a step. Returns its horizon of each profile that may differ from the case."""
-        steps, found = range(step, step + self._case.horizon), {}
-        self._forget_before(step)
-        if calendar := self._calendar:
-            rows = [calendar.row(self._profiles, k) for k in steps]
-            self.problems = {
-                f"profile {printable(name)}": f"has no forecast left: using {instead}"
-                for name in self._values
-                if (instead := self._instead(calendar, name, step))
-            }
-            return {
-                name: [self._value(calendar, name, *at) for at in zip(steps, rows, strict=True)]
-                for name in self._values
-            }
-        for name, values in self._values.items():
-            if known := [k for k in steps if k in values]:
-                usual = self._profiles.window(name, step, known[-1] + 1 - step).tolist()
-                found[name] = [values.get(k, value) for k, value in enumerate(usual, step)]
-        return found
+    def _usual_size(self, name: str) -> float:
+        return float(abs(self._profiles.columns[name]).max())
 
-    def snapshot(self) -> dict[str, Any]:
-        return {
-            name: [[*values.items()], [*self._last_day[name].items()], self._last_step.get(name)]
-            for name, values in self._values.items()
+    def _find_suspects(self, step: int) -> None:
+        coming = {
+            name: [value for k, value in known.values.items() if k >= step]
+            for name, known in self._known.items()
+            if known.values
         }
-
-    def restore(self, saved: dict[str, Any]) -> None:
-        for name in saved.keys() & self._values.keys():
-            values, last_day, last_step = saved[name]
-            self._values[name], self._last_day[name] = dict(values), dict(last_day)
-            self._last_step |= {} if last_step is None else {name: last_step}
+        self._suspect = self.warnings(coming)
 
     def _first_step(self, forecast: Forecast, step: int) -> int:
         calendar, given = self._calendar, forecast.profile_step
@@ -107,27 +199,44 @@ class Forecasts:
         repeats = is_over and not self._profiles.start
         return step + given - row + (calendar.period(self._profiles) if repeats else 0)
 
-    def _forget_before(self, step: int) -> None:
-        for name, values in self._values.items():
-            for past in sorted(k for k in values if k < step):
-                value, self._last_step[name] = values.pop(past), past
+    def _move_on(self, step: int) -> None:
+        """Note the values that have passed, and forget old ones.
+
+        A value is forgotten only once a day's steps have been run after it. So it is still there
+        when a clock that jumped ahead comes back.
+        """
+        self._begun.append(step)
+        keep_from = min(self._begun) if len(self._begun) == self._begun.maxlen else -math.inf
+        for known in self._known.values():
+            for past in sorted(k for k in known.values if k < step):
+                known.last_step = past
                 if self._calendar and self._profiles.start:
-                    self._last_day[name][past % self._calendar.day] = value
+                    known.last_day[past % self._calendar.day] = known.values[past]
+                if past < keep_from:
+                    del known.values[past]
 
     def _value(self, calendar: Calendar, name: str, step: int, row: int) -> float:
-        values, column = self._values[name], self._profiles.columns[name]
-        if step in values:
-            return values[step]
+        known, column = self._known[name], self._profiles.columns[name]
+        if step in known.values:
+            return known.values[step]
         usual = float(column[row % len(column)])
         if calendar.covers(self._profiles, step):
             return usual
-        return values.get(step - calendar.day, self._last_day[name].get(step % calendar.day, usual))
+        return known.values.get(step - calendar.day, known.last_day.get(step % calendar.day, usual))
 
     def _instead(self, calendar: Calendar, name: str, step: int) -> str:
-        """What stands in for a forecast that has run out. The case's profile is news for a day."""
-        if step in self._values[name]:
+        """Say what stands in for a forecast that has run out.
+
+        Where that is the case's profile, say so for one day only.
+        """
+        known = self._known[name]
+        if step in known.values:
             return ""
         if not calendar.covers(self._profiles, step):
             return "the last known values for the time of day"
-        has_ended = 0 < step - self._last_step.get(name, step) <= calendar.day
+        has_ended = known.last_step is not None and 0 < step - known.last_step <= calendar.day
         return "the case's profile" if has_ended else ""
+
+
+def _largest(values: Iterable[float]) -> float:
+    return max(map(abs, values), default=0.0)

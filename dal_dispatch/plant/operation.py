@@ -28,7 +28,7 @@ class Operation:
     ) -> None:
         self.orders, self.forecasts, self.changes, self._faults = orders, forecasts, changes, faults
         self._is_whole = is_whole  # or else it knows the units and profiles of one site alone
-        self.receipt = self.refusal = ""
+        self.receipt = self.refusal = self.warning = ""
         self.passed_over: list[str] = []
         self.is_steered = False  # so that the case's own optimum is no yardstick
         self._events: list[Event] = []  # of the step that runs
@@ -36,7 +36,7 @@ class Operation:
 
     def take(self, message: Order | Forecast | Change, step: int) -> None:
         """Act on a message during a step, or say in `refusal` why not."""
-        self.receipt, self.refusal = message.receipt, ""
+        self.receipt, self.refusal, self.warning = message.receipt, "", ""
         message = message if self._is_whole else self._own_part(message)
         try:
             if isinstance(message, Order):
@@ -46,7 +46,9 @@ class Operation:
                     self.note(Event("order", message.action), at_once=message.action != "resume")
                 self.is_steered |= message.action == "safe"
             elif isinstance(message, Forecast):
-                self.add_forecast(message, step)
+                self._note_forecast(message, self.forecasts.add(message, step))
+                warnings = self.forecasts.warnings(message.profiles)
+                self.warning = "; ".join(map(" ".join, warnings.items()))
             else:
                 for text in self.changes.add(message):
                     self.note(Event("change", text))
@@ -55,10 +57,11 @@ class Operation:
             self.refusal = str(fault)
             self._faults[f"{type(message).__name__.lower()} refused"] += 1
 
-    def add_forecast(self, forecast: Forecast, step: int, *, is_news: bool = True) -> None:
-        first, self.is_steered = self.forecasts.add(forecast, step), True
-        if is_news and forecast.profiles:
-            self.note(Event("forecast", f"of {listing([*forecast.profiles])} from step {first}"))
+    def take_from_file(self, forecast: Forecast, step: int, replaced: range) -> None:
+        """Take values of the forecast file, as `Forecasts.add_from_file` does."""
+        first = self.forecasts.add_from_file(forecast, step, replaced)
+        if replaced:
+            self._note_forecast(forecast, first)
 
     def note(self, event: Event, *, at_once: bool = False) -> None:
         """Keep an event for the record of the next step, or of this one."""
@@ -89,6 +92,11 @@ class Operation:
         self.changes.restore(saved["changes"])
         self._coming = [Event(*event) for event in saved["events"]]
         self.is_steered = saved["is_steered"]
+
+    def _note_forecast(self, forecast: Forecast, first: int) -> None:
+        self.is_steered = True
+        if forecast.profiles:
+            self.note(Event("forecast", f"of {listing([*forecast.profiles])} from step {first}"))
 
     def _own_part(self, message: Order | Forecast | Change) -> Order | Forecast | Change:
         """One message may go to every site, so a name that is not known here is no mistake."""

@@ -66,6 +66,8 @@ class Plant:
     earlier `snapshot` to go on from, and `standing` the last order, which outranks the one in it.
     """
 
+    _replaces_forecasts = True  # unless a message says otherwise
+
     def __init__(
         self,
         case: Case,
@@ -95,13 +97,14 @@ class Plant:
         changes = Changes(graph, [unit.id for unit in case.units])
         self.operation = Operation(
             Orders(run, standing),
-            Forecasts(case, calendar),
+            Forecasts(case, calendar, replaces=self._replaces_forecasts),
             changes,
             self.faults,
             is_whole=is_whole,
         )
         self.phase, self.step, self._finished = Phase.BETWEEN, -1, 0
         self._due: int | None = None  # the step of the calendar that the equipment stands at
+        self._lead_s: float | None = None  # of the clock on `now`, when the last step began
         self._measurements: dict[str, Measurement] = {}
         self._reports: dict[str, Setpoints] = {}
         self._heard_at: dict[str, float] = {}  # of the controllers that are still awaited
@@ -194,6 +197,7 @@ class Plant:
                 released=[unit for unit in self._released if unit in share.kw],
                 duration_s=self._case.step_minutes * 60,
                 valid_s=self._silence_s,
+                stopped=self.operation.orders.action == "safe",
             )
             for name, share in shares.items()
             if step >= 0
@@ -215,6 +219,7 @@ class Plant:
             order=operation.orders.action,
             receipt=operation.receipt,
             refusal=operation.refusal,
+            warning=operation.warning,
             passed_over=operation.passed_over,
             order_id=self.standing.receipt if self.standing else "",
             links_down=operation.changes.links_down,
@@ -281,10 +286,8 @@ class Plant:
     def _begin(self, now: float) -> None:
         operation, (self.step, deadline_s) = self.operation, self._next_step()
         due = self._calendar_step(self.step)
-        if self._calendar and self._due is not None:
-            # After two days nothing is left of the state that a unit had, but for its SoC.
-            missed = range(self._due, due)[: 2 * self._calendar.day]
-            self.equipment.idle(map(self._profile_step, missed))
+        if self._calendar:
+            self._catch_up(self._calendar, due, now)
         self._due = due
         expected = State(
             profile_step=self._profile_step(due), forecast=operation.forecasts.ahead(due)
@@ -301,6 +304,23 @@ class Plant:
         self._began_at = self._repeat_at = now
         self._deadline = now + deadline_s
         self.phase, self._until = Phase.DISPATCHING, self._deadline + _GRACE_S
+
+    def _catch_up(self, calendar: Calendar, due: int, now: float) -> None:
+        """Move the equipment over the steps since its last one, which passed or were jumped."""
+        before_s, self._lead_s = self._lead_s, self._clock_s - now
+        jump_s = 0.0 if before_s is None else self._lead_s - before_s
+        if self._due is None:
+            return
+        has_jumped = abs(jump_s) > calendar.period_s / 2
+        first = self._due
+        if has_jumped and jump_s < 0:
+            first = self.equipment.undo_skip(due)
+        # After two days nothing is left of the state that a unit had, but for its SoC.
+        missed = map(self._profile_step, range(first, due)[: 2 * calendar.day])
+        if has_jumped:
+            self.equipment.skip(first, list(missed))
+        else:
+            self.equipment.idle(missed)
 
     def _measurement(self, name: str, state: State) -> Measurement:
         own, links = (

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dal_dispatch.arrays import Array
+from dal_dispatch.documents.entries import added_key
 from dal_dispatch.documents.text import quote
 from dal_dispatch.units.horizon import Horizon
 from dal_dispatch.units.rows import Rows, Sum
@@ -20,6 +21,7 @@ class Solar(Unit):
 
     peak_kw: float
     profile: str | None = None
+    fallback_kw: float | None = added_key(None)  # the limit that it reverts to without its site
 
     @property
     def nameplate_kw(self) -> tuple[float, float]:
@@ -45,6 +47,9 @@ class Solar(Unit):
 
     def state_range(self, ahead: Horizon) -> tuple[float, float]:
         return 0.0, float(self.offer_kw(ahead)[0])
+
+    def fallback_power_kw(self, ahead: Horizon) -> float:
+        return self.limit_kw(ahead, self.fallback_kw or 0.0)
 
     def effect(self, ahead: Horizon, power_kw: float) -> Effect:
         return Effect(curtailed_kw=max(self.state_range(ahead)[1] - power_kw, 0.0))

@@ -111,6 +111,10 @@ class Unit(Entry):
         """The safe state: as near to zero as its limits allow."""
         return self.limit_kw(ahead, 0.0)
 
+    def fallback_power_kw(self, ahead: Horizon) -> float:
+        """What it delivers while its site is gone or paused."""
+        return self.safe_kw(ahead)
+
     def faults(self) -> Iterator[Fault]:
         yield from (faults := list(super().faults()))
         least_kva = math.hypot(clamp(0.0, *self.nameplate_kw), self._least_kvar)

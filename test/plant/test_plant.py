@@ -1,6 +1,6 @@
 import json
 from dataclasses import replace
-from datetime import timezone
+from datetime import datetime, timezone
 
 import numpy as np
 import pytest
@@ -247,10 +247,46 @@ def test_a_battery_prepares_for_a_forecast_that_starts_later():
     assert battery_kw == pytest.approx([0, -20, -20, 40], abs=0.1)
 
 
-def test_a_forecast_changes_its_own_steps_and_no_others():
+@pytest.mark.parametrize(
+    ("second", "expected"),
+    [
+        ({"profile_step": 2}, [1, 0.9]),
+        ({"profile_step": 2, "earlier": "keep"}, [0.1, 0.9, 0.3]),
+        ({"start": "2026-06-21 02:00"}, [0.1, 0.9, 0.3]),
+        ({"start": "2026-06-21 02:00", "earlier": "replace"}, [1, 0.9]),
+    ],
+)
+def test_a_forecast_by_profile_step_replaces_the_earlier_one(second, expected):
+    profiles = Profiles(columns={"day": np.ones(24)}, start=datetime(2026, 6, 21))
+    plant = make(replace(CASE, horizon=6, profiles=profiles))
+    plant.take(Forecast(profile_step=1, profiles={"day": [0.1, 0.2, 0.3]}))
+    plant.take(Forecast(profiles={"day": [0.9]}, **second))
+    assert answer(plant).measurements["a"].forecast == {"day": expected}
+
+
+def test_a_forecast_that_is_far_too_large_is_taken_with_a_warning():
+    plant = make()
+    plant.take(Forecast(profile_step=3, profiles={"day": [10_000]}))
+    assert (plant.refusal, "check its unit" in plant.status().warning) == ("", True)
+    assert "check its unit" in plant.problems(0.0)["the forecast of day"]
+    answer(plant)
+    assert any("check its unit" in fault for fault in answer(plant).record.faults)
+    plant.take(Forecast(profile_step=1, profiles={"day": [3]}))
+    assert (plant.status().warning, plant.problems(0.0)) == ("", {})
+
+
+def test_rigs_can_tell_a_safe_order_from_a_pause():
+    plant = make(rigs=["b"], pacer=Pacer(10))
+    answer(plant, b={"battery": 30})
+    for action, stopped in [("pause", False), ("safe", True), ("resume", False)]:
+        plant.take(Order(action=action))
+        assert plant.shut_down()[0].stopped is stopped
+
+
+def test_a_forecast_that_keeps_earlier_ones_changes_its_own_steps_only():
     plant = make(replace(CASE, horizon=6, profiles=Profiles(columns={"day": np.ones(24)})))
     for first, values in [(1, [0.1, 0.2, 0.3]), (2, [0.9]), (5, [0.5, 0.6, 0.7]), (7, [])]:
-        plant.take(Forecast(profile_step=first, profiles={"day": values}))
+        plant.take(Forecast(profile_step=first, profiles={"day": values}, earlier="keep"))
     assert answer(plant).measurements["a"].forecast == {"day": [0.1, 0.9, 0.3, 1, 0.5, 0.6]}
     assert answer(plant).measurements["a"].forecast == {"day": [0.9, 0.3, 1, 0.5, 0.6]}
 
