@@ -9,6 +9,7 @@ from typing import Any
 from dal_dispatch.case.feeding import Feeding, feeding_of
 from dal_dispatch.case.model import UNIT_SECTIONS, Case, Line, bus_owners
 from dal_dispatch.case.neighbours import Crossing, Graph, link_between
+from dal_dispatch.case.no_load import LowBuses, find_low_buses
 from dal_dispatch.case.scale import Scale, scale_of
 from dal_dispatch.series.profiles import Profiles
 
@@ -41,6 +42,7 @@ class Slice:
     # Under ac, from case/feeding.py. The shifts are by the line's place in the case.
     is_meshed: bool = False
     loop_shifts_deg: Mapping[str, float] = field(default_factory=dict)
+    low_buses: LowBuses = field(default_factory=LowBuses)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +58,7 @@ class Surroundings:
     crossings: tuple[Crossing, ...] = ()
     is_meshed: bool = False
     loop_shifts_deg: Mapping[str, float] = field(default_factory=dict)
+    low_buses: LowBuses = field(default_factory=LowBuses)
 
     @classmethod
     def of(cls, part: Slice) -> "Surroundings":
@@ -69,6 +72,7 @@ class Surroundings:
             crossings=part.graph.crossings,
             is_meshed=part.is_meshed,
             loop_shifts_deg=part.loop_shifts_deg,
+            low_buses=part.low_buses,
         )
 
     def join(self, name: str, case: Case) -> Slice | None:
@@ -97,6 +101,7 @@ class Surroundings:
             fingerprint=self.fingerprint,
             is_meshed=self.is_meshed,
             loop_shifts_deg=self.loop_shifts_deg,
+            low_buses=self.low_buses,
         )
 
 
@@ -132,6 +137,7 @@ def slices_of(case: Case) -> dict[str, Slice]:
 
     graph = Graph(own, ((crossing.one, crossing.other) for crossing in crossings), crossings)
     scale, fingerprint = scale_of(case), _fingerprint(case)
+    low_buses = find_low_buses(case)
     return {
         name: Slice(
             name=name,
@@ -147,6 +153,7 @@ def slices_of(case: Case) -> dict[str, Slice]:
                 for number in (*parts["lines"], *(port.line for port in parts["ports"]))
                 if number in feeding.loop_shifts_deg
             },
+            low_buses=low_buses.among(case.subsystems[name]),
         )
         for name, parts in own.items()
     }

@@ -9,6 +9,7 @@ import numpy as np
 from dal_dispatch.arrays import Array
 from dal_dispatch.case.ac_checks import find_ac_problems
 from dal_dispatch.case.model import Bus, Case, Line, NetworkModel
+from dal_dispatch.case.no_load import low_voltage_notes
 from dal_dispatch.case.validation import MAX_BUSES, find_problems
 from dal_dispatch.errors import InputError
 from dal_dispatch.graph import Graph, components, count_loops, graph_of
@@ -74,6 +75,8 @@ def assemble(network: Network, subsystems: int | None, model: NetworkModel = "tr
         raise InputError(*(f"{network.path}: {problem.message}" for problem in problems))
     if ac:
         check_reactive_supply(case, network.notes)
+        for note in low_voltage_notes(case):
+            network.notes.warn(f"LOW VOLTAGE: {note}")
     return replace(case, shed_cost=_shed_cost(case, network))
 
 

@@ -141,6 +141,9 @@ class _BranchFlows(Formulation):
             else:
                 least, most = ((pu**2 - 1) / per_u for pu in case.voltage_band(bus))
                 u = per_u * (rows.variable(least, most) + rows.beyond(price)) + 1.0
+                if bus.id in (low := network.part.low_buses).no_load_pu:
+                    room = max(least - (low.floor_pu(bus.id) ** 2 - 1) / per_u, 0.0)
+                    u -= per_u * rows.variable(0.0, room, min(low.price * per_u / 2, price))
                 angle = network.per_kw * rows.variable() if network.has_angles else Sum()
             load_kw, load_kvar = network.loads_kw[number], network.loads_kvar[number]
             p, q = Sum((), -load_kw), Sum((), -load_kvar)

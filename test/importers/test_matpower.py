@@ -96,6 +96,12 @@ def test_condensers_and_dc_lines_under_ac(imported):
     assert ([bus.load_kw for bus in case.buses], len(case.lines)) == ([200, 400, 400], 2)
 
 
+def test_a_voltage_that_is_low_at_no_load_draws_a_warning(imported):
+    notes = imported("mpc.branch(2, TAP) = 1.1;", model="ac")[1]
+    assert "as low as 0.909 p.u., and at or below its band at bus 9" in notes
+    assert "LOW VOLTAGE" not in imported("", model="ac")[1]
+
+
 def test_a_reactive_shortage_is_the_last_note(imported):
     assert "leave 200 kvar unserved" in imported("mpc.gen(1, QMAX) = 0.1;", model="ac")[1]
 

@@ -109,6 +109,57 @@ def test_a_band_that_nothing_can_hold_is_missed_by_the_least_and_named():
     assert result.power_kw["diesel"] == pytest.approx([0, 0], abs=0.1)
 
 
+def low_feeder(load_kw=40, **changes):
+    """A tap leaves buses b and c at 0.946 p.u. even without load."""
+    fields = {
+        "buses": (Bus(id="bus a"), *(Bus(id=f"bus {x}", load_kw=load_kw) for x in "bc")),
+        "grid": (replace(MAINS, voltage_pu=0.97),),
+        "generators": (),
+        "steps": 1,
+    }
+    return feeder(line("a", "b", ratio=1.025), line("b", "c"), **fields | changes)
+
+
+LOW_AT_NO_LOAD = {
+    "a tap": low_feeder(),
+    "the source": low_feeder(lines=feeder().lines, grid=(replace(MAINS, voltage_pu=0.95),)),
+    "a reactor": low_feeder(
+        lines=feeder().lines,
+        buses=(Bus(id="bus a"), Bus(id="bus b", shunt_kvar=150), Bus(id="bus c", load_kw=40)),
+    ),
+    "a band above the source": low_feeder(voltage_min_pu=1.0),
+}
+
+
+@pytest.mark.parametrize("case", LOW_AT_NO_LOAD.values(), ids=LOW_AT_NO_LOAD)
+def test_no_load_is_shed_for_a_band_that_shedding_cannot_reach(case):
+    result = simulate(case, reference=False)
+    assert result.steps["converged"].all()
+    assert result.summary["shed_kwh"] == 0
+    assert result.summary["voltage_violations"]["bus c"] < -0.01
+
+
+def test_a_generator_still_lifts_a_bus_that_is_low_at_no_load():
+    assert_the_feeder_carries(simulate(low_feeder(generators=(DIESEL,)), reference=False))
+
+
+def test_such_a_bus_is_not_left_to_collapse():
+    result = simulate(low_feeder(load_kw=300), algorithm="central")
+    lowest_pu = 0.95 + result.summary["voltage_violations"]["bus c"]
+    assert lowest_pu == pytest.approx(0.9 * 0.946, abs=0.002)
+
+
+@pytest.mark.parametrize("limit", ["max_kw", "max_kva"])
+@pytest.mark.parametrize("ends", ["ab", "ba"])
+def test_a_line_keeps_its_limit_at_both_ends(limit, ends):
+    """It loses 4% of what it carries, and the power enters at its from end or at its to end."""
+    limited = line(*ends, ohm=0.06, **{limit: 100})
+    case = feeder(limited, line("b", "c", 0.001), voltage_min_pu=0.9, steps=1)
+    result = simulate(case, algorithm="central")
+    assert_the_feeder_carries(result)
+    assert 190 < result.power_kw["mains"][0] < 200.1  # bus a draws 100 kW of it
+
+
 def test_a_cut_link_holds_power_and_voltage_and_then_each_side_is_alone():
     undisturbed = records(feeder(), steps=1)[0].delivery
     steps = records(feeder(), outages=(Outage(link=("b", "c"), step=1, steps=2),), steps=4)
