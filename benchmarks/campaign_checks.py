@@ -46,7 +46,8 @@ def broken_limits(case: Case, before: State, record: StepRecord) -> Iterator[str
             <= battery.soc_max + 1e-9
         ):
             yield f"{battery.id} has a SoC of {soc}"
-    wanted_kw = {} if record.overridden or record.replans else asked(record, "setpoint_kw")
+    is_mean = record.replans or "ran for only a part of the step" in record.faults
+    wanted_kw = {} if record.overridden or is_mean else asked(record, "setpoint_kw")
     for unit in (unit for unit in case.units if unit.id in ranges.keys() & delivery.power_kw):
         kw, kvar = delivery.power_kw[unit.id], delivery.power_kvar.get(unit.id, 0.0)
         least, most = ranges[unit.id]

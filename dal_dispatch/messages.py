@@ -130,6 +130,7 @@ class Readings:
     available_kw: Mapping[str, float] = field(default_factory=dict)
     offline: Sequence[str] = ()  # units that cannot run; their power is unknown unless it is given
     unknown: Sequence[str] = ()  # units that can run, but whose power the rig cannot tell
+    unknown_load: Sequence[str] = ()  # buses whose meter does not answer
     curtailed: Sequence[str] = ()  # solar units held at a limit, so that their offer is not seen
 
 

@@ -12,19 +12,37 @@ _SAMPLES = 5
 
 
 class Clocks:
-    """Each clock is kept as its lead on the monotonic one, so a jump of ours shows at once."""
+    """Each clock is kept as its lead on the monotonic one, so a jump of ours shows at once.
+
+    The site follows such a jump only once it has lasted for a quarter of a step.
+    """
 
     def __init__(self, period_s: float) -> None:
         self._period_s = period_s
         self._leads_s: dict[str, deque[float]] = {}
         self._heard_at: dict[str, float] = {}
         self._own_lead_s: float | None = None
+        self._read_lead_s: float | None = None  # differs from the own one during a jump
+        self._jumped_at = -math.inf
 
     def tick(self, now: float, utc_s: float) -> float:
         """Read the own clock. Returns by how much it has jumped, or 0 if by nothing of note."""
-        before, self._own_lead_s = self._own_lead_s, utc_s - now
-        jump_s = 0.0 if before is None else self._own_lead_s - before
-        return jump_s if abs(jump_s) > HARMLESS * self._period_s else 0.0
+        lead_s = utc_s - now
+        jump_s = 0.0 if self._read_lead_s is None else lead_s - self._read_lead_s
+        self._read_lead_s = lead_s
+        if self._is_harmless(jump_s):
+            jump_s = 0.0
+        elif not self._is_doubted(lead_s - jump_s):
+            self._jumped_at = now
+        if not self._is_doubted(lead_s) or now - self._jumped_at >= WORTH_WAITING * self._period_s:
+            self._own_lead_s = lead_s
+        return jump_s
+
+    def believed(self, utc_s: float) -> float:
+        """A reading of the own clock, without a jump that has not yet lasted."""
+        if self._own_lead_s is None or self._read_lead_s is None:
+            return utc_s
+        return utc_s + (self._own_lead_s - self._read_lead_s)
 
     def hear(self, neighbour: str, their_utc_s: float, now: float) -> None:
         self._leads_s.setdefault(neighbour, deque(maxlen=_SAMPLES)).append(their_utc_s - now)
@@ -45,8 +63,14 @@ class Clocks:
             f"the clock of {printable(name)}": f"is {abs(ahead_s):.2f} s"
             f" {'ahead of' if ahead_s > 0 else 'behind'} ours"
             for name, ahead_s in self._offsets_s(now - self._period_s).items()
-            if abs(ahead_s) > HARMLESS * self._period_s
+            if not self._is_harmless(ahead_s)
         }
+
+    def _is_harmless(self, offset_s: float) -> bool:
+        return abs(offset_s) <= HARMLESS * self._period_s
+
+    def _is_doubted(self, lead_s: float) -> bool:
+        return self._own_lead_s is not None and not self._is_harmless(lead_s - self._own_lead_s)
 
     def _offsets_s(self, heard_since: float) -> dict[str, float]:
         # Delay only ever makes a clock look late, so the greatest lead is the truest.

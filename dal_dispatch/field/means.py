@@ -10,7 +10,8 @@ Tables: TypeAlias = Mapping[str, Mapping[str, float]]
 class Means:
     """Each sample holds until the next, and the first holds from the start.
 
-    A value counts for the time in which it was given.
+    A key that a sample lacks is unknown for that time, and its mean is that of the other samples.
+    So give a value of zero as zero.
     """
 
     def __init__(self, start: float) -> None:

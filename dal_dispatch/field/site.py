@@ -65,13 +65,12 @@ class Site:
         standing: Order | None = None,
     ) -> None:
         self._calendar = calendar = Calendar(part.case, settings.speed, timezone.utc)
-        self._part, self._settings, self._incarnation = (
-            _dated(part, calendar),
-            settings,
-            incarnation,
-        )
+        self._part = _dated(part, calendar)
+        self._settings, self._incarnation = settings, incarnation
         self._plant = plant = SitePlant(
-            *(self._part, settings, calendar),
+            self._part,
+            settings,
+            calendar,
             incarnation=incarnation,
             devices=devices,
             saved=saved,
@@ -119,7 +118,8 @@ class Site:
 
     def take(self, message: Order | Forecast | Change, utc_s: float | None = None) -> None:
         """Act on what an operator sends. `status` then tells whether it was taken."""
-        self._plant.take(message, utc_s)
+        has_clock = self._heartbeat_at > -math.inf  # then `advance` has judged any jump
+        self._plant.take(message, None if has_clock else utc_s)
 
     def advance(self, now: float, utc_s: float) -> Output:
         """Do what is due. `now` never jumps, and the clock `utc_s` may."""
@@ -127,6 +127,7 @@ class Site:
         if jump_s := self._clocks.tick(now, utc_s):
             self.faults["the clock jumped"] += 1
             plant.operation.note(Event("clock", f"jumped by {jump_s:+.2f} s"), at_once=True)
+        utc_s = self._clocks.believed(utc_s)
         if now >= self._heartbeat_at or self._calendar.step_at(utc_s) != self.step:
             self._read_file(self._calendar.step_at(utc_s))
         if now >= self._heartbeat_at:

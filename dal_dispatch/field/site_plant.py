@@ -1,6 +1,6 @@
 """The plant of one site: its steps are the clock's, and it books means over time."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +16,7 @@ from dal_dispatch.settings import RosSettings, Settings
 from dal_dispatch.state import State
 
 _MOST_UNKNOWN = 0.1  # of a step; a shorter hole in a unit's readings takes the mean of the rest
+_JITTER = 0.01  # of a step, by which timers may shorten one
 
 
 class SitePlant(Plant):
@@ -35,7 +36,10 @@ class SitePlant(Plant):
         standing: Order | None,
     ) -> None:
         super().__init__(
-            *(part.case, {part.name: part}, settings, incarnation),
+            part.case,
+            {part.name: part},
+            settings,
+            incarnation,
             rigs=() if devices is None else [part.name],
             calendar=calendar,
             # A site counts `steps` from each start, and its device map may have changed.
@@ -50,6 +54,8 @@ class SitePlant(Plant):
         self._slacks = holders if part.case.network == "ac" else []
         self._started_at: float | None = None
         self._now, self._replans = 0.0, 0
+        self._closed_at: float | None = None
+        self._ran_s = 0.0  # the time of this step for which the site was in control
         self._read, self._aimed = Means(0.0), Means(0.0)
 
     @property
@@ -63,18 +69,21 @@ class SitePlant(Plant):
 
     def sample(self, now: float) -> None:
         """Book the time since the last call, and go on from the newest readings."""
-        self._now = now
+        passed_s, self._now = now - self._now, now
         if not self._is_running:
             return
+        self._ran_s += min(passed_s, self._silence_s)  # in a longer stall its commands expire
         rigs = self.rigs.merged(now)
         state, blind = self.equipment.observe(rigs), {*rigs.offline, *rigs.unknown}
+        unknown_load = self.rigs.unknown_load(now)
         self._read.sample(
-            now,
+            self._ran_s,
             power_kw=rigs.power_kw,
             power_kvar=rigs.power_kvar,
             load_kw=state.load_kw,
             available_kw=state.available_kw,
             unknown={u.id: u.id in blind and u.id not in rigs.power_kw for u in self._case.units},
+            unknown_load={bus: bus in unknown_load for bus in state.load_kw},
         )
         if self.phase is Phase.DELIVERING and self._targets:
             # A simulated unit cannot keep its set point once the sun or the load has gone.
@@ -82,10 +91,19 @@ class SitePlant(Plant):
             power_kw = {**targets.kw, **rigs.power_kw}
             surplus_kw = _surplus_kw(power_kw.values(), targets.shed_kw.values(), state)
             error = {"kw": abs(surplus_kw - self._agreed_surplus_kw())}
-            self._aimed.sample(now, **targets._asdict(), boundary_error=error)
+            self._aimed.sample(
+                self._ran_s,
+                kw=targets.kw,
+                kvar=targets.kvar,
+                shed_kw={bus: targets.shed_kw.get(bus, 0.0) for bus in self._sheddable()},
+                boundary_error=error,
+            )
 
     def revise(self, plan: Setpoints, now: float) -> None:
-        """Move the units to a newer plan. It sheds no more than was agreed: that is uncovered."""
+        """Move the units to a newer plan, with shedding limited to the agreed amount.
+
+        Load beyond that flows over the boundary, and is recorded as `uncovered_kw`.
+        """
         agreed_kw = self._reports[self._name].shed_kw
         shed_kw = {
             bus: min(kw, agreed_kw[bus]) for bus, kw in plan.shed_kw.items() if bus in agreed_kw
@@ -118,7 +136,10 @@ class SitePlant(Plant):
 
     def _begin(self, now: float) -> None:
         super()._begin(now)
-        self._read, self._aimed, self._replans = Means(now), Means(now), 0
+        self._read, self._aimed, self._replans = Means(0.0), Means(0.0), 0
+        # A step that follows on the last one has had its units under control from its start.
+        self._ran_s = min(self.elapsed_s, self._silence_s) if now == self._closed_at else 0.0
+        self._now = now
         self.sample(now)
 
     def _measurement(self, name: str, state: State) -> Measurement:
@@ -144,7 +165,8 @@ class SitePlant(Plant):
 
     def _deliver(self, now: float) -> Delivery:
         self.sample(now)
-        read = self._read.of
+        self._closed_at = now
+        read, aimed = self._read.of, self._aimed.of
         unknown = [unit for unit, share in read("unknown").items() if share > _MOST_UNKNOWN]
         means = Readings(
             subsystem=self._name,
@@ -156,10 +178,57 @@ class SitePlant(Plant):
             unknown=unknown,
         )
         self.equipment.observe(means)
-        delivery = self.equipment.deliver(Targets(*map(self._aimed.of, Targets._fields)), means)
+        targets = Targets(aimed("kw"), aimed("kvar"), aimed("shed_kw"))
+        if (share := self._ran_s / self.calendar.period_s) < 1 - _JITTER:
+            self.faults["ran for only a part of the step"] += 1
+            targets, means = self._over_whole_step(targets, means, share)
+        delivery = self.equipment.deliver(targets, means)
         if delivery.imbalance_kw is None:
             return delivery
         return replace(delivery, imbalance_kw=delivery.imbalance_kw - self._agreed_surplus_kw())
+
+    def _over_whole_step(
+        self, targets: Targets, means: Readings, share: float
+    ) -> tuple[Targets, Readings]:
+        """Turn means over the share of a step in which the site ran into means over all of it.
+
+        For the rest, nothing was shed and each unit was at its fallback power. What solar devices
+        and grid meters saw then depends on the sun and on the other sites, so it is unknown.
+        """
+        case, ahead = self._case, self._case.ahead(self.equipment.state)
+        rest_kw = {
+            unit.id: unit.safe_kw(ahead) if self._overridden else unit.fallback_power_kw(ahead)
+            for unit in case.units
+        }
+        lacking_kw = sum(targets.kw.values()) + sum(targets.shed_kw.values())
+        lacking_kw -= sum(rest_kw.values())
+        for unit in self._slacks:
+            rest_kw[unit] += lacking_kw / len(self._slacks)
+
+        def spread(table: Mapping[str, float], rest: Mapping[str, float]) -> dict[str, float]:
+            return {k: share * value + (1 - share) * rest.get(k, 0.0) for k, value in table.items()}
+
+        unseen = {unit.id for unit in (*case.solar, *case.grid)} & means.power_kw.keys()
+        power_kw = spread(means.power_kw, rest_kw) | {unit: means.power_kw[unit] for unit in unseen}
+        unknown = {*means.unknown, *unseen} if 1 - share > _MOST_UNKNOWN else {*means.unknown}
+        targets = Targets(
+            spread(targets.kw, rest_kw), spread(targets.kvar, {}), spread(targets.shed_kw, {})
+        )
+        return targets, replace(
+            means,
+            power_kw={unit: kw for unit, kw in power_kw.items() if unit not in unknown},
+            power_kvar=spread(means.power_kvar, {}),
+            unknown=sorted(unknown),
+        )
+
+    def _unknown_load(self, now: float) -> list[str]:
+        shares = self._read.of("unknown_load")
+        return [bus for bus, share in shares.items() if share > _MOST_UNKNOWN]
+
+    def _sheddable(self) -> Collection[str]:
+        """The buses at which this step's agreement sheds load."""
+        plan = self._reports.get(self._name)
+        return plan.shed_kw.keys() if plan else ()
 
     def _close(self, now: float) -> StepRecord:
         record = super()._close(now)

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from dal_dispatch.case.model import Case
 from dal_dispatch.case.slice import Slice
+from dal_dispatch.documents.text import printable
 from dal_dispatch.messages import (
     Change,
     Commands,
@@ -229,6 +230,8 @@ class Plant:
     def problems(self, now: float) -> dict[str, str]:
         """What is wrong right now, by source."""
         found = {f"rig {name}": "is silent" for name in self.rigs.silent(now)}
+        for bus in self.rigs.unknown_load(now):
+            found[f"the meter of bus {printable(bus)}"] = "gives no load: using its profile"
         if self.standing:
             found["an operator"] = f"has ordered {self.standing.action}"
         return found | dict(self._violations[:10]) | self.operation.forecasts.problems
@@ -354,10 +357,18 @@ class Plant:
         assert self._targets
         return self.equipment.deliver(self._targets, self.rigs.merged(now))
 
+    def _unknown_load(self, now: float) -> list[str]:
+        """The buses whose profile has stood in for their meter in this step."""
+        return self.rigs.unknown_load(now)
+
     def _close(self, now: float) -> StepRecord:
         assert self._due is not None
         due, delivery = self._due, self._deliver(now)
         self.faults.update(f"rig {name} is silent" for name in self.rigs.silent(now))
+        if buses := self._unknown_load(now):
+            self.faults.update(f"load unknown: {bus}" for bus in buses)
+            served_kva = {bus: kva for bus, kva in delivery.served_kva.items() if bus not in buses}
+            delivery = replace(delivery, served_kva=served_kva, imbalance_kw=None)
         unknown = (unit.id for unit in self._case.units if unit.id not in delivery.power_kw)
         self.faults.update(f"power unknown: {unit}" for unit in unknown)
         self._violations = [*violations(self._case, delivery.ac)] if self._has_power_flow else []

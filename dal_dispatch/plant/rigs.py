@@ -16,9 +16,11 @@ class Rigs:
         self.cases, self._silence_s = cases, silence_s
         self._latest: dict[str, tuple[float, Readings]] = {}
         self.units: dict[str, set[str]] = {name: set() for name in cases}  # that each stands for
+        self._metered: set[str] = set()  # the buses that have a meter of their load
 
     def receive(self, readings: Readings, now: float) -> None:
         self._latest[readings.subsystem] = now, readings
+        self._metered.update(readings.load_kw, readings.unknown_load)
         for name in {*TABLES, *_LISTS} - {"load_kw"}:
             self.expect(readings.subsystem, getattr(readings, name))
 
@@ -32,6 +34,10 @@ class Rigs:
     def silent(self, now: float) -> list[str]:
         heard = [name for name, (at, _) in self._latest.items() if now - at <= self._silence_s]
         return [name for name in self.cases if name not in heard]
+
+    def unknown_load(self, now: float) -> list[str]:
+        """The buses that have a meter, but no reading of it."""
+        return sorted(self._metered - self.merged(now).load_kw.keys()) if self._metered else []
 
     def unsettled(self, run: int, step: int, now: float) -> list[str]:
         """The rigs that are alive but have not yet reached a step's set points."""

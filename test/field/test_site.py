@@ -13,6 +13,7 @@ from dal_dispatch.series.profiles import Profiles
 from dal_dispatch.simulation.sites import Jump
 from dal_dispatch.simulation.virtual_time import Crash, Sent
 from dal_dispatch.units.flexible_load import FlexibleLoad
+from dal_dispatch.units.solar import Solar
 
 CASE = chain()
 ALONE = chain(("a",))
@@ -214,6 +215,17 @@ def test_a_site_answers_a_change_within_the_step_and_books_means():
     assert moved.uncovered_kw == pytest.approx(0, abs=1e-3)
     more_kw = sum(moved.delivery.power_kw.values()) - sum(still.delivery.power_kw.values())
     assert more_kw == pytest.approx(30, abs=1e-3)
+
+
+def test_a_site_answers_a_cloud_within_the_step():
+    case = chain(("a", "b"), solar=(Solar(id="roof", bus="bus b", peak_kw=60),))
+    rig = Meters("b", lambda now, kw: {"available_kw": {"roof": 60 if now < 5 else 10}})
+    rig.simulator = sites(case, (), {"b": rig}, steps=1)
+    record = by_site(rig.simulator)["b"][0]
+    assert (record.replans, record.uncovered_kw) == (1, pytest.approx(0, abs=1e-3))
+    last_kw = [commands for now, commands in rig.commands if now < 10][-1].setpoint_kw
+    assert last_kw["roof"] == pytest.approx(10)
+    assert sum(last_kw.values()) == pytest.approx(sum(record.reports["b"].setpoint_kw.values()))
 
 
 def test_what_the_units_cannot_cover_is_recorded_and_the_rate_is_bounded():

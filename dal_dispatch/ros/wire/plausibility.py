@@ -24,6 +24,7 @@ def validate_readings(message: Readings, part: Slice) -> None:
     _validate_state(message, part)
     units = {unit.id for unit in part.case.units}
     _validate_names(message.unknown, units, "unknown")
+    _validate_names(message.unknown_load, part.case.subsystems[part.name], "unknown_load")
     _validate_names(message.power_kvar, units, "power_kvar")
     _validate_names(message.curtailed, {unit.id for unit in part.case.solar}, "curtailed")
     if any(abs(kvar) > _ABSURD * part.scale.power_kw for kvar in message.power_kvar.values()):
