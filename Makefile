@@ -43,8 +43,8 @@ system-tools:
 		apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq \
 			--no-install-recommends chromium chromium-driver iproute2 nftables >/dev/null; fi
 
-demo_EXTRAS = devices,ac
-test_EXTRAS = devices,ac,xlsx,test,lint
+demo_EXTRAS = devices
+test_EXTRAS = devices,opendss,xlsx,test,lint
 benchmarks_EXTRAS = ac,benchmarks
 
 $(VENV)/%.stamp: setup.py

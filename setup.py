@@ -45,7 +45,8 @@ setup(
         ],
         "devices": ["pymodbus>=3.0.2,<3.17"],
         "xlsx": ["openpyxl>=3.0", "defusedxml"],
-        "ac": ["power-grid-model>=1.10"],
+        "ac": [],  # Earlier releases needed it for the power flow.
+        "opendss": ["opendssdirect.py>=0.9"],
         "test": [
             "pytest",
             "pytest-xdist>=3.2",
@@ -54,7 +55,6 @@ setup(
             "pyserial",
             "selenium",
             "tzdata",
-            "opendssdirect.py",
             "casadi",
         ],
         "lint": ["ruff~=0.17.8", "mypy~=2.5.0", "import-linter", "types-PyYAML"],

@@ -1,11 +1,12 @@
 """The array type of the whole package, and two small helpers."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[np.float64]
+Complex: TypeAlias = NDArray[Any]  # NumPy's stubs lose the type of complex arithmetic
 Indices: TypeAlias = NDArray[np.intp]
 
 

@@ -25,7 +25,6 @@ PACKAGES = {
     "daqp": "daqp",
     "piqp": "piqp",
     "clarabel": "clarabel",
-    "power_grid_model": "power-grid-model",
     "opendssdirect": "opendssdirect.py",
     "casadi": "casadi",
     "sunspec2": "pysunspec2",

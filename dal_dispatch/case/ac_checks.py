@@ -3,13 +3,12 @@
 import math
 from collections.abc import Iterator
 
+from dal_dispatch.case import admittance, phase_checks
 from dal_dispatch.case.model import Case, Line
 from dal_dispatch.case.validation import Problem, entries
 from dal_dispatch.documents.text import listing
 from dal_dispatch.graph import components, graph_of
 
-# A line below this impedance, per unit on 1 MVA, is a closed switch or an ideal transformer.
-SWITCH_PU = 1e-7
 _SAME_VOLTAGE = 1e-6  # relative
 
 
@@ -17,29 +16,51 @@ def find_ac_problems(case: Case) -> Iterator[Problem]:
     """All that keeps an otherwise sound case from being dispatched under `network: ac`."""
     yield from find_power_flow_problems(case)
     yield from _unheld_islands(case)
+    yield from phase_checks.find_cut_neutrals(case)
+
+
+def find_unsupported(case: Case) -> Iterator[str]:
+    """What the power flow knows, but the dispatch under `network: ac` does not."""
+    if case.is_unbalanced:
+        yield "phases"
+    if case.loads or case.shunts:
+        yield "the sections loads and shunts"
+    if any(bus.base_kv for bus in case.buses):
+        yield "a bus's own base_kv"
+    if any(math.isfinite(line.max_amps) for line in case.lines):
+        yield "max_amps"
+    if any(grid.r_ohm or grid.x_ohm for grid in case.grid):
+        yield "the impedance of a grid connection"
 
 
 def find_power_flow_problems(case: Case) -> Iterator[Problem]:
     """The same for a power flow alone, which leaves an island without a grid connection out."""
+    yield from (missing := list(_missing_values(case)))
+    yield from _conflicting_voltages(case)
+    if case.is_unbalanced and not missing:
+        singular = list(phase_checks.find_singular_impedances(case))
+        yield from singular or phase_checks.find_unfed_phases(case)
+
+
+def _missing_values(case: Case) -> Iterator[Problem]:
     if case.base_kv is None:
         yield Problem(
             ("base_kv",), "the AC power flow needs base_kv. Add the line-to-line voltage in kV."
         )
     for index, line in enumerate(case.lines):
-        if keys := " and ".join(key for key in ("r_ohm", "x_ohm") if getattr(line, key) is None):
+        if not line.has_impedance:
+            keys = " and ".join(key for key in ("r_ohm", "x_ohm") if getattr(line, key) is None)
             yield Problem(
                 ("lines", index),
                 f"{line.label}: the AC power flow needs {keys}."
                 " Add the impedance in ohms, or 0 for a switch.",
             )
-    yield from _conflicting_voltages(case)
 
 
-def is_switch(case: Case, line: Line) -> bool:
-    """Whether a line has no impedance to speak of."""
-    if line.r_ohm is None or line.x_ohm is None:
-        return False
-    return math.hypot(line.r_ohm, line.x_ohm) < SWITCH_PU * (case.base_kv or 1.0) ** 2
+def switches(case: Case) -> dict[int, Line]:
+    """The lines with no impedance to speak of, by their place in the case."""
+    kv = {bus.id: bus.base_kv or case.base_kv or 1.0 for bus in case.buses}
+    return {n: x for n, x in enumerate(case.lines) if admittance.is_switch(x, kv[x.to_bus])}
 
 
 def _unheld_islands(case: Case) -> Iterator[Problem]:
@@ -60,9 +81,7 @@ def _conflicting_voltages(case: Case) -> Iterator[Problem]:
     """Lines without impedance fix the ratio of their ends' voltages, so nothing else may."""
     first = {bus.id: (bus.id, 1.0) for bus in case.buses}  # a tied bus, and the ratio to it
     tied = {bus.id: [bus.id] for bus in case.buses}
-    for index, line in enumerate(case.lines):
-        if not is_switch(case, line):
-            continue
+    for index, line in switches(case).items():
         (start, at_from), (end, at_to) = first[line.from_bus], first[line.to_bus]
         factor = at_from / line.ratio / at_to
         if start != end:
@@ -79,6 +98,8 @@ def _conflicting_voltages(case: Case) -> Iterator[Problem]:
     holders: dict[str, tuple[str, float]] = {}
     for section, index, entry in entries(case):
         if (held_pu := getattr(entry, "held_voltage_pu", None)) is None:
+            continue
+        if entry.r_ohm or entry.x_ohm:
             continue
         group, factor = first[entry.bus]
         other, group_pu = holders.setdefault(group, (entry.label, held_pu / factor))

@@ -1,18 +1,19 @@
 """A case as frozen data. Power is in kW, and power into the network is positive."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import tzinfo
 from functools import cached_property
-from typing import Annotated, ClassVar, Literal, TypeAlias, get_args, get_origin, get_type_hints
+from typing import Annotated, Literal, TypeAlias, get_args, get_origin, get_type_hints
 
-import numpy as np
-
-from dal_dispatch.arrays import Array
-from dal_dispatch.documents.entries import Entry, Fault, Positive, Rule, Signed
+from dal_dispatch.arrays import Array, Complex
+from dal_dispatch.case.elements import Bus, Line, Load, Shunt, Voltage
+from dal_dispatch.case.loads import LoadTable
+from dal_dispatch.documents.entries import Entry, Positive, Rule
 from dal_dispatch.series.profiles import MAX_STEPS, Profiles
 from dal_dispatch.state import State
+from dal_dispatch.units.connection import CONDUCTORS, PHASES
 from dal_dispatch.units.flexible_load import FlexibleLoad
 from dal_dispatch.units.generator import Generator
 from dal_dispatch.units.grid import Grid
@@ -24,50 +25,6 @@ from dal_dispatch.units.unit import Unit
 MAX_HORIZON = 2_016
 
 NetworkModel: TypeAlias = Literal["transport", "ac"]
-Voltage: TypeAlias = Annotated[float, Rule(within=(0, 2))]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Bus(Entry):
-    """A node of the network. Its load is `load_kw` times its profile, and may be negative."""
-
-    ordered = (("voltage_min_pu", "voltage_max_pu"),)
-
-    id: str
-    load_kw: Signed = 0.0
-    load_kvar: Signed = 0.0
-    profile: str | None = None
-    kvar_profile: str | None = None  # for load_kvar, if not the same
-    shunt_kw: Signed = 0.0  # drawn at 1 p.u., and with the square of the voltage
-    shunt_kvar: Signed = 0.0
-    voltage_min_pu: Voltage | None = None
-    voltage_max_pu: Voltage | None = None
-
-
-@dataclass(frozen=True, kw_only=True)
-class Line(Entry):
-    """A line or a transformer. Lines may be parallel, so one is known by its place in the case.
-
-    It is MATPOWER's branch: an ideal transformer at the from end, and then a pi section.
-    """
-
-    keys: ClassVar = {"from_bus": "from", "to_bus": "to"}
-    named_by = ("from_bus", "to_bus")
-
-    from_bus: str
-    to_bus: str
-    max_kw: float = math.inf
-    max_kva: float = math.inf
-    r_ohm: Signed | None = None
-    x_ohm: Signed | None = None
-    b_microsiemens: Signed = 0.0
-    ratio: Annotated[float, Rule(within=(0.5, 2))] = 1.0
-    shift_deg: Annotated[float, Rule(signed=True, within=(-360, 360))] = 0.0
-
-    def faults(self) -> Iterator[Fault]:
-        yield from super().faults()
-        if self.from_bus and self.from_bus == self.to_bus:
-            yield "to_bus", "both ends are the same bus. Change one end, or remove the line."
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -95,6 +52,8 @@ class Case(Entry):
     solar: tuple[Solar, ...] = ()
     flexible_loads: tuple[FlexibleLoad, ...] = ()
     buses: tuple[Bus, ...]
+    loads: tuple[Load, ...] = ()
+    shunts: tuple[Shunt, ...] = ()
     lines: tuple[Line, ...] = ()
 
     @property
@@ -108,34 +67,67 @@ class Case(Entry):
 
     @property
     def profile_names(self) -> dict[str, str]:
-        """The profiles that its buses and units follow, in the order of their first use."""
-        entries = (*self.units, *self.buses)
+        """The profiles that its units and loads follow, in the order of their first use."""
+        entries = (*self.units, *self.buses, *self.loads)
         return {name: name for entry in entries for name in entry.profile_names.values()}
 
     def ahead(self, state: State, steps: int = 1) -> Horizon:
         """Some steps from a state on, as the units' methods take them."""
         return Horizon(state, steps, self.step_minutes, self.profiles, self.shed_cost)
 
+    @cached_property
+    def load_table(self) -> LoadTable:
+        return LoadTable(self.buses, self.loads)
+
+    @property
+    def all_loads(self) -> tuple[Load, ...]:
+        """The buses' own loads and those of `loads`, bus by bus. Each bus has one at least."""
+        return self.load_table.loads
+
+    @cached_property
+    def nominal_load_kw(self) -> dict[str, float]:
+        """The sum of each bus's loads where their profiles are 1."""
+        totals = self.load_table.by_bus(self.load_table.kw).tolist()
+        return {bus.id: kw for bus, kw in zip(self.buses, totals, strict=True)}
+
+    def loads_kva(self, ahead: Horizon) -> Complex:
+        """The power of `all_loads` at their rated voltage, by load and step."""
+        return self.load_table.power_kva(ahead)
+
     def loads_kw(self, ahead: Horizon) -> Array:
         """Load by bus and step: measured now, and forecast later."""
-        loads = self._shaped(ahead, [(bus.load_kw, bus.profile) for bus in self.buses])
-        if measured := ahead.state.load_kw:
-            expected = zip(self.buses, loads[:, 0].tolist(), strict=True)
-            loads[:, 0] = [measured.get(bus.id, kw) for bus, kw in expected]
-        return loads
+        return self.load_table.by_bus(self.load_table.active_kw(ahead))
 
     def loads_kvar(self, ahead: Horizon) -> Array:
         """The same for reactive load, which keeps its power factor under a measured load."""
-        loads = self._shaped(
-            ahead, [(b.load_kvar, b.kvar_profile or b.profile) for b in self.buses]
+        return self.load_table.by_bus(self.loads_kva(ahead).imag)
+
+    @cached_property
+    def is_unbalanced(self) -> bool:
+        """Whether it names phases anywhere. If not, one phase stands for all three."""
+        connected: tuple[Unit | Load | Shunt, ...] = (*self.units, *self.loads, *self.shunts)
+        return (
+            any(bus.phase or bus.phases for bus in self.buses)
+            or any(line.names_phases for line in self.lines)
+            or any(entry.phase or entry.connection for entry in connected)
+            or any((grid.r0_ohm, grid.x0_ohm) != (None, None) for grid in self.grid)
         )
-        for number, bus in enumerate(self.buses):
-            if bus.load_kw and (measured_kw := ahead.state.load_kw.get(bus.id)) is not None:
-                if not bus.kvar_profile:
-                    loads[number, 0] = bus.load_kvar * measured_kw / bus.load_kw
-                elif expected_kw := bus.load_kw * ahead.profile(bus.profile)[0]:
-                    loads[number, 0] *= measured_kw / expected_kw
-        return loads
+
+    @cached_property
+    def bus_phases(self) -> dict[str, str]:
+        """The conductors of each bus, such as "abc". They are "" in a balanced case."""
+        if not self.is_unbalanced:
+            return {bus.id: "" for bus in self.buses}
+        brought = {bus.id: "" for bus in self.buses}
+        for line in self.lines:
+            for bus, conductors in zip((line.from_bus, line.to_bus), line.conductors, strict=True):
+                brought[bus] += conductors
+        named = {bus.id: bus.phases or brought[bus.id] or PHASES for bus in self.buses}
+        return {bus: "".join(x for x in CONDUCTORS if x in own) for bus, own in named.items()}
+
+    def bus_kv(self, bus: Bus) -> float:
+        """The line-to-line voltage that is 1 p.u. at a bus. NaN if the case gives none."""
+        return bus.base_kv or self.base_kv or math.nan
 
     def voltage_band(self, bus: Bus) -> tuple[float, float]:
         """The least and the most voltage at a bus, in p.u."""
@@ -144,11 +136,6 @@ class Case(Entry):
             self.voltage_max_pu if bus.voltage_max_pu is None else bus.voltage_max_pu,
         )
 
-    def _shaped(self, ahead: Horizon, loads: list[tuple[float, str | None]]) -> Array:
-        peaks, names = zip(*loads, strict=True)
-        shapes = {name: ahead.profile(name) for name in set(names)}
-        return np.array([shapes[name] for name in names]) * np.array(peaks)[:, None]
-
 
 # The lists of a case by their keys, and the record of their entries. A file lists the grid first.
 _LISTS = {
@@ -156,6 +143,7 @@ _LISTS = {
 }
 SECTIONS: dict[str, type[Entry]] = {"grid": Grid} | _LISTS
 UNIT_SECTIONS = [key for key, record in _LISTS.items() if issubclass(record, Unit)]
+AT_BUS_SECTIONS = [*UNIT_SECTIONS, "loads", "shunts"]
 
 
 def bus_owners(case: Case) -> dict[str, str]:

@@ -11,7 +11,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dal_dispatch.case.ac_checks import SWITCH_PU, find_ac_problems, is_switch
+from dal_dispatch.case.ac_checks import find_ac_problems, find_unsupported
+from dal_dispatch.case.admittance import SWITCH_PU, is_switch
 from dal_dispatch.case.model import Case
 from dal_dispatch.documents.text import listing
 
@@ -38,7 +39,7 @@ class LowBuses:
 
 def find_low_buses(case: Case) -> LowBuses:
     """Solve the network with its taps and shunts, but with no load and idle units."""
-    if case.network != "ac" or any(find_ac_problems(case)):
+    if case.network != "ac" or any(find_unsupported(case)) or any(find_ac_problems(case)):
         return LowBuses()
     from scipy.sparse import coo_matrix
     from scipy.sparse.linalg import splu
@@ -49,7 +50,7 @@ def find_low_buses(case: Case) -> LowBuses:
     for line in case.lines:
         i, j = place[line.from_bus], place[line.to_bus]
         y = 1000 / (1j * SWITCH_PU)
-        if not is_switch(case, line):
+        if not is_switch(line, case.base_kv or 1.0):
             y = ohms / complex(line.r_ohm or 0, line.x_ohm or 0)
         own = y + 0.5e-6j * line.b_microsiemens * ohms
         tap = cmath.rect(line.ratio, math.radians(line.shift_deg))

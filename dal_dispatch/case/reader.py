@@ -10,6 +10,7 @@ from typing import Any, get_type_hints
 
 from dal_dispatch.case.ac_checks import find_ac_problems
 from dal_dispatch.case.model import SECTIONS, Case
+from dal_dispatch.case.phase_checks import find_missing_phases
 from dal_dispatch.case.schema import FORMAT, PLAIN_KEYS, CaseFile
 from dal_dispatch.case.shipped import shipped_cases, shipped_path
 from dal_dispatch.case.surplus import find_surplus
@@ -53,6 +54,8 @@ def _load(path: Path, *, is_whole: bool) -> Case:
     case = _read_network(document, top)
     _report(document, find_problems(case))
     case, file_problems = _add_profiles(document, top, case)
+    if not document.has_problems and case.is_unbalanced:
+        _report(document, find_missing_phases(case))
     if is_whole and not document.has_problems and not file_problems:
         _report(document, find_surplus(case))
         if case.network == "ac":

@@ -22,7 +22,7 @@ def scale_of(case: Case) -> Scale:
     peaks: dict[str | None, float] = {None: 1.0}
     peaks |= {name: float(np.abs(values).max()) for name, values in case.profiles.columns.items()}
     total_kw = (
-        sum(abs(bus.load_kw) * peaks[bus.profile] for bus in case.buses)
+        sum(abs(load.kw) * peaks[load.profile] for load in case.all_loads)
         + sum(
             unit.size_kw
             for unit in case.units

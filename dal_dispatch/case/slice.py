@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dal_dispatch.case.feeding import Feeding, feeding_of
-from dal_dispatch.case.model import UNIT_SECTIONS, Case, Line, bus_owners
+from dal_dispatch.case.model import AT_BUS_SECTIONS, Case, Line, bus_owners
 from dal_dispatch.case.neighbours import Crossing, Graph, link_between
 from dal_dispatch.case.no_load import LowBuses, find_low_buses
 from dal_dispatch.case.scale import Scale, scale_of
@@ -26,6 +26,8 @@ class Port:
     neighbour: str
     branch: Line | None = None  # at the from end, which models the line under ac
     is_fed: bool = False  # under ac: this end takes its voltage from the other
+    phases: str | None = None  # in an unbalanced case: the line's conductors at its to end
+    far_kv: float | None = None  # the far bus's own base_kv
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -111,10 +113,13 @@ def slices_of(case: Case) -> dict[str, Slice]:
     feeding = feeding_of(case) if case.network == "ac" else Feeding()
     own: dict[str, dict[str, list[Any]]] = {name: defaultdict(list) for name in case.subsystems}
     for bus in case.buses:
-        own[owner[bus.id]]["buses"].append(bus)
-    for key in UNIT_SECTIONS:
-        for unit in getattr(case, key):
-            own[owner[unit.bus]][key].append(unit)
+        # A slice may lack the lines from which the phases of its buses follow.
+        named = replace(bus, phases=case.bus_phases[bus.id]) if case.is_unbalanced else bus
+        own[owner[bus.id]]["buses"].append(named)
+    for key in AT_BUS_SECTIONS:
+        for entry in getattr(case, key):
+            own[owner[entry.bus]][key].append(entry)
+    base_kv = {bus.id: bus.base_kv for bus in case.buses}
     for number, line in enumerate(case.lines):
         ends = (line.from_bus, line.to_bus)
         if owner[line.from_bus] == owner[line.to_bus]:
@@ -130,8 +135,10 @@ def slices_of(case: Case) -> dict[str, Slice]:
                 is_from_end=near == line.from_bus,
                 max_kw=line.max_kw,
                 neighbour=owner[far],
-                branch=line if near == line.from_bus and line.r_ohm is not None else None,
+                branch=line if near == line.from_bus and line.has_impedance else None,
                 is_fed=(number, near) in feeding.feeders,
+                phases=line.conductors[1] if case.is_unbalanced else None,
+                far_kv=base_kv[far],
             )
             own[owner[near]]["ports"].append(port)
 
@@ -165,7 +172,7 @@ def as_one_subsystem(case: Case) -> Case:
 
 
 def _own_case(case: Case, name: str, parts: dict[str, list[Any]]) -> Case:
-    items: dict[str, Any] = {key: tuple(parts[key]) for key in ("buses", *UNIT_SECTIONS)}
+    items: dict[str, Any] = {key: tuple(parts[key]) for key in ("buses", *AT_BUS_SECTIONS)}
     lines = tuple(case.lines[number] for number in parts["lines"])
     own = replace(case, subsystems={name: case.subsystems[name]}, lines=lines, **items)
     columns = {key: case.profiles.columns[key] for key in sorted(own.profile_names)}
@@ -176,6 +183,8 @@ def _fingerprint(case: Case) -> str:
     shape = (case.step_minutes, case.horizon, case.shed_cost, sorted(case.subsystems.items()))
     ac = (case.network, case.base_kv, case.voltage_min_pu, case.voltage_max_pu)
     digest = hashlib.sha256(repr((shape, ac, case.buses, case.lines, case.units)).encode())
+    for entry in (*case.loads, *case.shunts):
+        digest.update(repr(entry).encode())
     for name in sorted(case.profiles.columns):
         digest.update(name.encode() + case.profiles.columns[name].tobytes())
     return digest.hexdigest()[:16]

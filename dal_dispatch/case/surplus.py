@@ -25,9 +25,9 @@ _FIX = "Lower min_kw or the negative load, or add export, storage or line capaci
 def find_surplus(case: Case) -> Iterator[Problem]:
     """The first surplus in a case that has no other problems."""
     if all(unit.min_kw <= 0 for unit in case.generators) and all(
-        bus.load_kw >= 0 for bus in case.buses
+        load.kw >= 0 for load in case.all_loads
     ):
-        used = {bus.profile for bus in case.buses if bus.profile}
+        used = {load.profile for load in case.all_loads if load.profile}
         if all(case.profiles.columns[name].min() >= 0 for name in used):
             return
     network = _Network(case)
@@ -40,11 +40,11 @@ class _Network:
         self.case = case
         self.index = index = {bus.id: number for number, bus in enumerate(case.buses)}
         self.ends = [(index[line.from_bus], index[line.to_bus]) for line in case.lines]
-        names = list({bus.profile: None for bus in case.buses})
+        names = list({load.profile: None for load in case.all_loads})
         self.shapes = np.array([case.profiles.window(name, 0, case.steps) for name in names])
         place = {name: number for number, name in enumerate(names)}
-        self.shape_of = np.array([place[bus.profile] for bus in case.buses])
-        self.load_kw = np.array([bus.load_kw for bus in case.buses])
+        self.shape_of = np.array([place[load.profile] for load in case.all_loads])
+        self.loads = case.load_table
         self.fixed_kw = np.zeros(len(index))  # must-run power, less what can be exported or used
         self.charge_kw = np.zeros(len(index))
         for unit in case.units:
@@ -58,7 +58,8 @@ class _Network:
         everywhere = np.arange(len(self.index))
         _, steps = np.unique(self._surplus(everywhere), return_index=True)
         for step in steps[::-1][: min(_MOST_STEPS, _MOST_BUS_STEPS // len(everywhere) + 1)]:
-            own = self.fixed_kw - self.charge_kw - self.load_kw * self.shapes[self.shape_of, step]
+            load_kw = self.loads.by_bus(self.loads.kw * self.shapes[self.shape_of, step])
+            own = self.fixed_kw - self.charge_kw - load_kw
             if own.max() <= _TOLERANCE_KW:
                 continue
             inside = self._bottleneck(own)
@@ -98,7 +99,8 @@ class _Network:
 
     def _surplus(self, buses: np.ndarray) -> Array:
         """What some buses must store or send away in each step."""
-        loads = np.bincount(self.shape_of[buses], self.load_kw[buses], len(self.shapes))
+        own = np.isin(self.loads.bus, buses)
+        loads = np.bincount(self.shape_of[own], self.loads.kw[own], len(self.shapes))
         return self.fixed_kw[buses].sum() - loads @ self.shapes
 
     def _bottleneck(self, surplus: Array) -> np.ndarray:
@@ -132,8 +134,8 @@ class _Network:
             for number, unit in enumerate(case.generators)
             if unit.min_kw > 0 and self.index[unit.bus] in inside
         }
-        for bus in buses.tolist():
-            if (self.load_kw[bus] * self.shapes[self.shape_of[bus]]).min() < 0:
+        for load, bus in enumerate(self.loads.bus.tolist()):
+            if bus in inside and (self.loads.kw[load] * self.shapes[self.shape_of[load]]).min() < 0:
                 culprits[f"bus {case.buses[bus].id}"] = ("buses", bus, "load_kw")
         return Problem(
             next(iter(culprits.values()), ("buses",)),

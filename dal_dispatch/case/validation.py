@@ -7,7 +7,7 @@ reported. No check here fires on those, so one mistake gives one message.
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from dal_dispatch.case.model import SECTIONS, Case
+from dal_dispatch.case.model import SECTIONS, UNIT_SECTIONS, Case
 from dal_dispatch.documents.text import printable, quote, suggest
 
 MAX_BUSES = 100_000
@@ -46,7 +46,7 @@ def find_profile_problems(case: Case, known: set[str]) -> Iterator[Problem]:
 
 
 def entries(case: Case) -> Iterator[tuple[str, int, Any]]:
-    """Every unit, bus and line, with its section and its index there."""
+    """Every entry of the case, with its section and its index there."""
     for section in SECTIONS:
         for index, entry in enumerate(getattr(case, section)):
             yield section, index, entry
@@ -66,11 +66,11 @@ def _fix_bus(name: str, buses: set[str]) -> str:
 
 
 def _duplicates(case: Case) -> Iterator[Problem]:
-    seen: dict[tuple[bool, str], Any] = {}
+    seen: dict[tuple[str, str], Any] = {}
     for section, index, entry in entries(case):
         if section == "lines" or not entry.id:
             continue
-        key = (section == "buses", entry.id)
+        key = ("units" if section in UNIT_SECTIONS else section, entry.id)
         if key in seen:
             kind = seen[key].label_for().strip()
             yield Problem(

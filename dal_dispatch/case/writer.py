@@ -14,6 +14,7 @@ import yaml
 
 from dal_dispatch.case.model import SECTIONS, Case
 from dal_dispatch.case.schema import FORMAT, PLAIN_KEYS
+from dal_dispatch.documents.entries import Entry
 from dal_dispatch.documents.text import printable
 from dal_dispatch.series.files import ENERGY_UNIT
 from dal_dispatch.units.unit import Unit
@@ -81,13 +82,22 @@ def _zone_name(case: Case) -> str | None:
 
 def _pairs(entry: Any) -> Iterator[str]:
     # What a kind of unit inherits reads better after its own ratings.
-    inherited = {field.name for field in dataclasses.fields(Unit)} - {"id", "bus"}
+    inherited = {field.name for field in dataclasses.fields(Unit)}
+    inherited -= {"id", "bus", "phase", "connection"}
+    if not isinstance(entry, Unit):
+        inherited = set()
     for field in sorted(dataclasses.fields(entry), key=lambda field: field.name in inherited):
         if (value := getattr(entry, field.name)) not in (field.default, {}):
             yield f"{entry.keys.get(field.name, field.name)}: {_scalar(value)}"
 
 
 def _scalar(value: Any) -> str:
+    if isinstance(value, Entry):
+        return f"{{{', '.join(_pairs(value))}}}"
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(_scalar, value))}]"
+    if isinstance(value, bool):
+        return str(value).lower()
     if isinstance(value, Mapping):
         return f"{{{', '.join(f'{_text(key)}: {_scalar(item)}' for key, item in value.items())}}}"
     return _text(value) if isinstance(value, str) else repr(float(value)).removesuffix(".0")

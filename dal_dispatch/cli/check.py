@@ -1,6 +1,7 @@
 """`dal-dispatch check`: lists every problem in a case, or sums up a sound one."""
 
 import argparse
+from collections import Counter
 from collections.abc import Iterator, Sized
 
 import numpy as np
@@ -9,6 +10,7 @@ from dal_dispatch.case.model import UNIT_SECTIONS, Case
 from dal_dispatch.case.notes import find_notes
 from dal_dispatch.case.reader import load_case
 from dal_dispatch.documents.text import printable
+from dal_dispatch.units.connection import NEUTRAL, PHASES
 
 MOST_PROFILES = 12
 
@@ -29,13 +31,15 @@ def main(arguments: argparse.Namespace) -> int:
 
 def _summary(case: Case) -> Iterator[tuple[str, str]]:
     yield "network", _counts(buses=case.buses, lines=case.lines, subsystems=case.subsystems)
+    if case.is_unbalanced:
+        yield "phases", _phases(case)
     units = {kind: getattr(case, kind) for kind in UNIT_SECTIONS}
     yield "units", _counts(**{kind: group for kind, group in units.items() if group}) or "none"
     start = f" from {case.profiles.start:%Y-%m-%d %H:%M %Z}".rstrip() if case.profiles.start else ""
     yield "time", f"{case.steps} steps of {case.step_minutes:g} min{start}, horizon {case.horizon}"
     peaks: dict[str | None, float] = {}
-    for bus in case.buses:
-        peaks[bus.profile] = peaks.get(bus.profile, 0) + bus.load_kw
+    for entry in case.all_loads:
+        peaks[entry.profile] = peaks.get(entry.profile, 0) + entry.kw
     load = np.zeros(case.steps)
     for name, peak in peaks.items():
         load += peak * case.profiles.window(name, 0, case.steps)
@@ -52,6 +56,17 @@ def _summary(case: Case) -> Iterator[tuple[str, str]]:
         yield "profile", f"{printable(name)}: {spread}"
     if len(case.profiles.columns) > MOST_PROFILES:
         yield "profile", f"and {len(case.profiles.columns) - MOST_PROFILES} more"
+
+
+def _phases(case: Case) -> str:
+    """How many buses have each phase, and the load on it where the profiles are 1."""
+    load_kw = dict.fromkeys(PHASES, 0.0)
+    for load in case.all_loads:
+        phases = (load.phase or case.bus_phases[load.bus]).replace(NEUTRAL, "")
+        for phase in phases:
+            load_kw[phase] += load.kw / len(phases)
+    buses = Counter("".join(case.bus_phases.values()))
+    return "; ".join(f"{x}: buses {buses[x]}, load {kw:,.1f} kW" for x, kw in load_kw.items())
 
 
 def _counts(**groups: Sized) -> str:

@@ -126,7 +126,9 @@ class Equipment:
         served_kva = self._served_kva(shed_kw) if is_ac or self._network else {}
         ac = self._power_flow(kw, kvar, served_kva)
         if is_ac and self._network:  # a grid connection supplies whatever the network draws
-            imbalance_kw -= ac.losses_kw if ac else 0.0
+            if ac:  # loads that follow the voltage draw more or less than they were served
+                served_kw = sum(kva.real for kva in served_kva.values())
+                imbalance_kw -= ac.losses_kw + float(ac.load_kw.sum()) - served_kw
             is_balance_known &= ac is not None
             for number, unit in enumerate(case.units):
                 if unit.held_voltage_pu is not None and unit.id not in rigs.power_kw:
@@ -240,6 +242,7 @@ class Equipment:
                 load_kvar=loads.imag,
                 unit_kvar=np.array([kvar.get(unit.id, 0.0) for unit in self._case.units]),
                 offline=self.state.offline,
+                state=self.state,
             )
         except RunError:
             return None

@@ -1,81 +1,73 @@
-"""The balanced AC power flow of a dispatch, on power-grid-model.
+"""The AC power flow of a dispatch, on every phase that the case names.
 
-Every live grid connection is a slack: it holds its `voltage_pu` at an angle of 0.
+Every live grid connection is a slack: it holds its `voltage_pu`, with phase a at an angle of 0.
 """
 
-import math
 from collections.abc import Container
 from dataclasses import dataclass
-from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dal_dispatch.arrays import Array
-from dal_dispatch.case.ac_checks import SWITCH_PU, find_power_flow_problems, is_switch
+from dal_dispatch.arrays import Array, Complex
+from dal_dispatch.case.ac_checks import find_power_flow_problems, switches
+from dal_dispatch.case.circuit import Circuit, Source
+from dal_dispatch.case.flow import Feeder, NoSolution
 from dal_dispatch.case.model import Case
 from dal_dispatch.errors import InputError, RunError
-from dal_dispatch.graph import Graph, components, graph_of, search
+from dal_dispatch.graph import components, graph_of
+from dal_dispatch.state import State
+from dal_dispatch.units.connection import PHASES
 
-try:
-    import power_grid_model as pgm
-    from power_grid_model.errors import PowerGridError
-except ImportError:
-    INSTALLED = False
-else:
-    INSTALLED = True
-
-_Kva: TypeAlias = NDArray[Any]  # complex power, in kW and kvar
-
-# The short-circuit power of a source, high enough that its bus keeps its voltage.
-_STIFF_VA = 1e20
-_MOST_ITERATIONS = 50
+_BALANCED = np.exp(-2j * np.pi / 3 * np.arange(3))  # the phasors of a, b and c
+_UNKNOWN = complex(np.nan, np.nan)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class AcState:
     """A solved flow. Buses and lines with no path to a live grid connection have NaN."""
 
-    voltage_pu: Array
-    outside_band_pu: Array  # negative under the band, and 0 inside it
+    # By bus and phase a, b and c, and NaN where it lacks one. A balanced bus has all three.
+    phasors_pu: Complex
+    voltage_pu: Array  # the mean of a bus's phases
+    outside_band_pu: Array  # of its worst phase: negative under the band, and 0 inside it
     from_kw: Array  # entering a line at its from end
     from_kvar: Array
     to_kw: Array  # leaving it at its to end
     to_kvar: Array
-    loading: Array  # the worse end against the tighter limit; NaN for a line without one
+    to_phase_kva: Complex  # the same by line and phase
+    loading: Array  # the worse end against the tightest limit; NaN for a line without one
+    load_kw: Array  # by bus, as its loads draw it at these voltages
     unit_kw: Array  # as given, but for what grid connections really supply
     unit_kvar: Array
     losses_kw: float  # in lines and shunts
     substation_kw: float
     substation_kvar: float
 
+    @property
+    def phase_voltage_pu(self) -> Array:
+        return np.abs(self.phasors_pu)
+
+    @property
+    def unbalance(self) -> Array:
+        """The negative-sequence voltage of each three-phase bus, over its positive-sequence one."""
+        return np.abs(self.phasors_pu @ _BALANCED) / np.abs(self.phasors_pu @ _BALANCED.conj())
+
 
 class AcNetwork:
     """A case's network with impedances."""
 
     def __init__(self, case: Case) -> None:
-        problems = [f"{case.name}: {message}" for _, message in find_power_flow_problems(case)]
-        if not INSTALLED:
-            problems.insert(
-                0,
-                "the AC power flow needs the power-grid-model package. "
-                "Install it from the checkout with: pip install '.[ac]'",
-            )
-        if problems:
+        if problems := [f"{case.name}: {message}" for _, message in find_power_flow_problems(case)]:
             raise InputError(*problems)
-        self._case = case
-        ids = [bus.id for bus in case.buses]
-        place = {bus: index for index, bus in enumerate(ids)}
-        self._unit_bus = np.array([place[unit.bus] for unit in case.units], dtype=int)
-        self._holders = [n for n, unit in enumerate(case.units) if unit.held_voltage_pu is not None]
-        self._busbar = _labels(graph_of(ids, (s for s in case.lines if is_switch(case, s))))
+        self._case, self._circuit = case, Circuit(case)
+        self._feeders: dict[tuple[int, ...], Feeder] = {}  # by the units that feed them
         self._band = np.array([case.voltage_band(bus) for bus in case.buses]).T
-        self._limits = np.array([(s.max_kw, s.max_kva) for s in case.lines]).reshape(-1, 2).T
-
-        tables = _tables(case, place)
-        self._loads = _table("update", "sym_load", len(ids), id=tables["sym_load"]["id"])
-        self._sources = _table("update", "source", len(self._holders), id=tables["source"]["id"])
-        self._model: Any = pgm.PowerGridModel(_filled(tables))
+        limits = [(line.max_kw, line.max_kva, line.max_amps) for line in case.lines]
+        self._limits = np.array(limits).reshape(-1, 3).T
+        # The column of each node among a, b and c. A neutral has a fourth one.
+        self._column = np.array([f"{PHASES}n".index(phase) for _, phase in self._circuit.nodes])
+        pieces = components(graph_of([bus.id for bus in case.buses], switches(case).values()))
+        self._busbar = {bus: number for number, buses in enumerate(pieces) for bus in buses}
 
     def solve(
         self,
@@ -85,72 +77,93 @@ class AcNetwork:
         load_kvar: Array,
         unit_kvar: Array,
         offline: Container[str] = (),
+        state: State | None = None,
     ) -> AcState:
         """The flow for the served load of each bus and the set points of each unit.
 
+        A bus's load is shared among its loads as the `state` expects, or else by their sizes.
         Grid connections on one busbar share equally what their set points lack.
         """
-        case = self._case
-        load = load_kw + 1j * load_kvar
+        case, table = self._case, self._case.load_table
         power = unit_kw + 1j * unit_kvar
         power[[unit.id in offline for unit in case.units]] = 0
-        if not np.isfinite([*load, *power]).all():  # power-grid-model would keep the last value
+        if not all(np.isfinite(values).all() for values in (load_kw, load_kvar, power)):
             raise RunError(f"{case.name}: the AC power flow got a power that is not finite")
+        expected = table.kw + 1j * table.kvar
+        if state is not None and case.loads:
+            expected = case.loads_kva(case.ahead(state))[:, 0]
+        load = table.served_kva(expected, load_kw, load_kvar)
 
-        busbars: dict[int, list[int]] = {}
-        for unit in self._holders:
-            if case.units[unit].id not in offline:
-                busbars.setdefault(self._busbar[self._unit_bus[unit]], []).append(unit)
-        sources = [units[0] for units in busbars.values()]
+        busbars = self._busbars(offline)
         try:
-            flow, supplied = self._balance(load, power, sources)
-            if any(units[1:] for units in busbars.values()):
-                for units, kva in zip(busbars.values(), supplied, strict=True):
+            feeder = self._feeder([sources[0] for sources in busbars])
+            voltage, supplied = _balance(feeder, load, power)
+            if any(sources[1:] for sources in busbars):
+                for sources, kva in zip(busbars, supplied, strict=True):
+                    units = [source.unit for source in sources]
                     power[units] += (kva - power[units[0]]) / len(units)
-                flow, supplied = self._balance(load, power, sources)
-        except PowerGridError as error:
+                voltage, supplied = _balance(feeder, load, power)
+        except NoSolution as error:
             raise RunError(
                 f"{case.name}: the AC power flow does not converge at {np.sum(load_kw):.0f} kW of "
                 "load. The lines cannot carry this dispatch: check base_kv, and that r_ohm and "
                 "x_ohm are in ohms."
             ) from error
-        power[sources] = supplied
-        return self._state(flow, power)
+        power[[source.unit for source in feeder.sources]] = supplied
+        return self._state(feeder, voltage, load, power)
 
-    def _balance(self, load: _Kva, power: _Kva, sources: list[int]) -> tuple[Any, _Kva]:
-        """The flow in which some units hold their voltage, and the power that those supply."""
-        net = load.copy()  # one load a bus, in which a unit's power counts as negative
-        np.subtract.at(net, np.delete(self._unit_bus, sources), np.delete(power, sources))
-        self._loads["p_specified"], self._loads["q_specified"] = net.real * 1e3, net.imag * 1e3
-        rows = [self._holders.index(unit) for unit in sources]
-        self._sources["status"] = np.isin(self._holders, sources)
-        self._model.update(update_data=_filled({"sym_load": self._loads, "source": self._sources}))
-        flow = self._model.calculate_power_flow(max_iterations=_MOST_ITERATIONS)
-        return flow, _kva(flow, "source", "p", "q")[rows]
+    def _busbars(self, offline: Container[str]) -> list[list[Source]]:
+        """The live sources, grouped where no impedance lies between them."""
+        groups: dict[tuple[int, int], list[Source]] = {}
+        for source in self._circuit.sources:
+            if self._case.units[source.unit].id not in offline:
+                busbar = self._busbar[self._circuit.node_bus[source.nodes[0]]]
+                apart = -1 if source.impedance is None else source.unit
+                groups.setdefault((busbar, apart), []).append(source)
+        return list(groups.values())
 
-    def _state(self, flow: Any, power: _Kva) -> AcState:
-        voltage_pu = np.where(flow["node"]["energized"], flow["node"]["u_pu"], np.nan)
-        ends = np.array(
-            [
-                _kva(flow, "generic_branch", "p_from", "q_from"),
-                -_kva(flow, "generic_branch", "p_to", "q_to"),
-            ]
-        )
-        losses_kw = (ends[0] - ends[1]).real.sum() + _kva(flow, "shunt", "p", "q").real.sum()
-        if "generic_branch" in flow:
-            ends[:, flow["generic_branch"]["energized"] == 0] = complex(np.nan, np.nan)
-        # Against a limit of 0, the loading counts the kW or kVA that flow.
-        most_kw, most_kva = np.where(self._limits > 0, self._limits, 1.0)
-        loading = np.maximum(np.abs(ends.real) / most_kw, np.abs(ends) / most_kva).max(axis=0)
-        substation = power[self._holders].sum()
+    def _feeder(self, sources: list[Source]) -> Feeder:
+        units = tuple(source.unit for source in sources)
+        if units not in self._feeders:
+            self._feeders[units] = Feeder(self._circuit, sources)
+        return self._feeders[units]
+
+    def _state(self, feeder: Feeder, voltage: Complex, load: Complex, power: Complex) -> AcState:
+        case, circuit, terminals = self._case, self._circuit, self._circuit.terminals
+        phasors = np.full((len(case.buses), 4), _UNKNOWN)
+        phasors[circuit.node_bus, self._column] = np.where(feeder.is_live, voltage, _UNKNOWN)
+        phasors = phasors[:, :3]
+        size = np.abs(phasors)
+        with np.errstate(invalid="ignore"):
+            mean_pu = np.nansum(size, axis=1) / np.isfinite(size).sum(axis=1)
+        above = np.maximum(np.fmax.reduce(size, axis=1) - self._band[1], 0)
+        below = np.minimum(np.fmin.reduce(size, axis=1) - self._band[0], 0)
+
+        current = terminals.current @ voltage
+        kva = voltage[terminals.node] * current.conj()
+        losses_kw = (kva.sum() + voltage @ (circuit.shunt_admittance @ voltage).conj()).real
+        # By end, line and conductor, in the direction from the from end to the to end.
+        flows = np.zeros((2, len(case.lines), 4), dtype=complex)
+        end = np.where(terminals.is_from, 0, 1)
+        flows[end, terminals.line, self._column[terminals.node]] = np.where(end, -kva, kva)
+        flows[:, terminals.line[~feeder.is_live[terminals.node]]] = _UNKNOWN
+        ends, to_phase_kva = flows.sum(axis=2), flows[1, :, :3]
+        if not case.is_unbalanced:
+            phasors, to_phase_kva = phasors[:, :1] * _BALANCED, np.outer(ends[1], [1 / 3] * 3)
+
+        drawn_kw = feeder.drawn_kva(voltage, load).real
+        substation = power[[source.unit for source in circuit.sources]].sum()
         return AcState(
-            voltage_pu=voltage_pu,
-            outside_band_pu=voltage_pu - np.clip(voltage_pu, *self._band),
+            phasors_pu=phasors,
+            voltage_pu=mean_pu,
+            outside_band_pu=np.where(above >= -below, above, below),
             from_kw=ends[0].real,
             from_kvar=ends[0].imag,
             to_kw=ends[1].real,
             to_kvar=ends[1].imag,
-            loading=np.where(np.isfinite(self._limits).any(axis=0), loading, np.nan),
+            to_phase_kva=to_phase_kva,
+            loading=self._loading(ends, np.abs(current) * terminals.amps),
+            load_kw=case.load_table.by_bus(np.bincount(circuit.loads.owner, drawn_kw)),
             unit_kw=power.real,
             unit_kvar=power.imag,
             losses_kw=float(losses_kw),
@@ -158,114 +171,19 @@ class AcNetwork:
             substation_kvar=float(substation.imag),
         )
 
-
-def _tables(case: Case, place: dict[str, int]) -> dict[str, Any]:
-    """The case as power-grid-model's input, in volts, ohms and siemens."""
-    assert case.base_kv is not None
-    buses, lines, kv = case.buses, case.lines, case.base_kv
-    holders = [unit for unit in case.units if unit.held_voltage_pu is not None]
-    # A switch gets the least reactance that counts. So it has a flow of its own, and no loss.
-    ohm = np.array(
-        [
-            1j * SWITCH_PU * kv**2 if is_switch(case, s) else complex(s.r_ohm or 0, s.x_ohm or 0)
-            for s in lines
-        ]
-    )
-    lag = _lags_rad(case, place)
-    shift = np.array([math.radians(s.shift_deg) + lag[s.from_bus] - lag[s.to_bus] for s in lines])
-    tables = {
-        "node": _table("input", "node", len(buses), u_rated=kv * 1e3),
-        "generic_branch": _table(
-            "input",
-            "generic_branch",
-            len(lines),
-            from_node=[place[line.from_bus] for line in lines],
-            to_node=[place[line.to_bus] for line in lines],
-            from_status=1,
-            to_status=1,
-            r1=ohm.real,
-            x1=ohm.imag,
-            g1=0,
-            b1=[line.b_microsiemens * 1e-6 for line in lines],
-            k=[line.ratio for line in lines],
-            theta=np.angle(np.exp(1j * shift)),
-        ),
-        "shunt": _table(
-            "input",
-            "shunt",
-            len(buses),
-            node=range(len(buses)),
-            status=1,
-            g1=[bus.shunt_kw * 1e-3 / kv**2 for bus in buses],
-            b1=[-bus.shunt_kvar * 1e-3 / kv**2 for bus in buses],
-        ),
-        "source": _table(
-            "input",
-            "source",
-            len(holders),
-            node=[place[unit.bus] for unit in holders],
-            status=1,
-            u_ref=[unit.held_voltage_pu for unit in holders],
-            u_ref_angle=[math.remainder(lag[unit.bus], math.tau) for unit in holders],
-            sk=_STIFF_VA,
-        ),
-        "sym_load": _table(
-            "input",
-            "sym_load",
-            len(buses),
-            node=range(len(buses)),
-            status=1,
-            type=pgm.LoadGenType.const_power,
-            p_specified=0,
-            q_specified=0,
-        ),
-    }
-    first_id = 0
-    for table in tables.values():  # Nodes come first, so a node's id is its index.
-        table["id"] = first_id + np.arange(len(table))
-        first_id += len(table)
-    return tables
+    def _loading(self, ends: Complex, terminal_amps: Array) -> Array:
+        amps = np.zeros(len(self._case.lines))
+        np.maximum.at(amps, self._circuit.terminals.line, terminal_amps)
+        # Against a limit of 0, the loading counts the kW or kVA that flow.
+        most_kw, most_kva, most_amps = np.where(self._limits > 0, self._limits, 1.0)
+        loading = np.maximum(np.abs(ends.real) / most_kw, np.abs(ends) / most_kva).max(axis=0)
+        loading = np.maximum(loading, amps / most_amps)
+        return np.where(np.isfinite(self._limits).any(axis=0), loading, np.nan)
 
 
-def _lags_rad(case: Case, place: dict[str, int]) -> dict[str, float]:
-    """How far phase shifts alone turn each bus, along a tree from the first grid connection.
-
-    The flow counts each angle from there. Powers and magnitudes stay the same, and Newton's
-    method starts near the solution even behind a transformer that shifts by 150 degrees.
-    """
-    shifts = {}
-    for line in case.lines:
-        start, end = place[line.from_bus], place[line.to_bus]
-        shifts[start, end], shifts[end, start] = line.shift_deg, -line.shift_deg
-    graph, lag = graph_of(list(place), case.lines), {}
-    for root in (place[unit.bus] for unit in case.units if unit.held_voltage_pu is not None):
-        if root not in lag:
-            lag[root] = 0.0
-            for node, parent in search(graph, root).items():
-                lag[node] = lag[parent] + shifts.get((parent, node), 0.0)
-    return {bus: math.radians(lag.get(node, 0.0)) for bus, node in place.items()}
-
-
-def _labels(graph: Graph) -> Any:
-    """The number of each node's connected piece."""
-    labels = np.zeros(len(graph), dtype=int)
-    for number, nodes in enumerate(components(graph)):
-        labels[nodes] = number
-    return labels
-
-
-def _table(dataset: Any, component: Any, rows: int, **columns: Any) -> Any:
-    table = pgm.initialize_array(dataset, component, rows)
-    for name, values in columns.items():
-        table[name] = values
-    return table
-
-
-def _filled(tables: dict[str, Any]) -> dict[str, Any]:
-    return {name: table for name, table in tables.items() if len(table)}
-
-
-def _kva(flow: Any, component: str, watts: str, vars_: str) -> _Kva:
-    if component not in flow:
-        return np.zeros(0, dtype=complex)
-    return (flow[component][watts] + 1j * flow[component][vars_]) / 1e3
+def _balance(feeder: Feeder, load: Complex, power: Complex) -> tuple[Complex, Complex]:
+    """The voltages when the feeder's sources hold theirs, and the power that those supply."""
+    given = power.copy()
+    given[[source.unit for source in feeder.sources]] = 0
+    voltage = feeder.solve(load, given)
+    return voltage, feeder.supplied_kva(voltage, load, given)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from dal_dispatch.case.model import UNIT_SECTIONS, Bus, Case, Line
+from dal_dispatch.case.model import AT_BUS_SECTIONS, Bus, Case, Line
 from dal_dispatch.case.slice import Slice
 from dal_dispatch.results.folder import SITE, replace_file
 
@@ -29,9 +29,11 @@ class SiteView:
         for port in part.ports:
             ends = (port.bus, port.far_bus) if port.is_from_end else (port.far_bus, port.bus)
             lines[port.line] = port.branch or Line(
-                from_bus=ends[0], to_bus=ends[1], max_kw=port.max_kw
+                from_bus=ends[0], to_bus=ends[1], max_kw=port.max_kw, phases=port.phases
             )
-            far.setdefault(port.neighbour, {})[port.far_bus] = Bus(id=port.far_bus)
+            far.setdefault(port.neighbour, {})[port.far_bus] = Bus(
+                id=port.far_bus, base_kv=port.far_kv
+            )
         case = replace(
             own,
             subsystems={**own.subsystems, **{name: tuple(buses) for name, buses in far.items()}},
@@ -57,11 +59,11 @@ def joined(views: Sequence[SiteView]) -> tuple[Case, list[int]]:
             if name == view.name or name not in (other.name for other in views):
                 buses[name] |= {bus: by_id[bus] for bus in members}
         for number, line in zip(view.line_numbers, view.case.lines, strict=True):
-            if number not in lines or line.r_ohm is not None:  # one end knows the impedance
+            if number not in lines or line.has_impedance:  # one end knows the impedance
                 lines[number] = line
     units: dict[str, Any] = {
         key: tuple(unit for view in views for unit in getattr(view.case, key))
-        for key in UNIT_SECTIONS
+        for key in AT_BUS_SECTIONS
     }
     longest = max((view.case.profiles for view in views), key=len)
     columns = {

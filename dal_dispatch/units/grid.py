@@ -8,7 +8,7 @@ from typing import Annotated
 import numpy as np
 
 from dal_dispatch.arrays import Array
-from dal_dispatch.documents.entries import Fault, Rule, Signed
+from dal_dispatch.documents.entries import Fault, Rule, Signed, added_key
 from dal_dispatch.units.horizon import Horizon
 from dal_dispatch.units.rows import Rows, Sum
 from dal_dispatch.units.unit import Unit
@@ -28,6 +28,11 @@ class Grid(Unit):
     voltage_pu: Annotated[float, Rule(within=(0.5, 1.5))] = 1.0
     min_kvar: Signed = -math.inf
     max_kvar: Signed = math.inf
+    # The impedance behind which it holds its voltage, in the positive and the zero sequence.
+    r_ohm: float = added_key(0.0)
+    x_ohm: float = added_key(0.0)
+    r0_ohm: float | None = added_key(None)
+    x0_ohm: float | None = added_key(None)
 
     @property
     def nameplate_kw(self) -> tuple[float, float]:
@@ -67,6 +72,8 @@ class Grid(Unit):
 
     def faults(self) -> Iterator[Fault]:
         yield from super().faults()
+        if self.connection == "delta":
+            yield "connection", "a grid connection is a grounded wye. Leave connection out."
         if None not in (self.export_price, self.export_price_profile):
             yield "export_price", "export_price_profile is given beside export_price. Keep one."
 

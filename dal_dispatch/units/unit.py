@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import Annotated, ClassVar, NamedTuple
 
 from dal_dispatch.arrays import clamp
-from dal_dispatch.documents.entries import Entry, Fault, Rule, Signed
+from dal_dispatch.documents.entries import Entry, Fault, Rule, Signed, added_key
+from dal_dispatch.units.connection import Connection, connection_faults
 from dal_dispatch.units.horizon import Horizon
 from dal_dispatch.units.rows import ByStep, Rows, Sum
 
@@ -39,6 +40,8 @@ class Unit(Entry):
     min_kvar: Signed = 0.0
     max_kvar: Signed = 0.0
     rating_kva: Annotated[float, Rule(positive=True)] = math.inf
+    phase: str | None = added_key(None)
+    connection: Connection | None = added_key(None)
 
     @property
     def nameplate_kw(self) -> tuple[float, float]:
@@ -102,7 +105,9 @@ class Unit(Entry):
             return 0.0, 0.0
         left_kvar = math.sqrt(max(self.rating_kva**2 - power_kw**2, 0.0))
         allowed = self.min_kvar, self.max_kvar
-        return clamp(-left_kvar, *allowed), clamp(left_kvar, *allowed)
+        least, most = clamp(-left_kvar, *allowed), clamp(left_kvar, *allowed)
+        delivered = ahead.state.kvar_range.get(self.id, (least, most))  # if it does not follow
+        return clamp(least, *delivered), clamp(most, *delivered)
 
     def limit_kw(self, ahead: Horizon, wanted_kw: float) -> float:
         return clamp(wanted_kw, *self.power_range(ahead))
@@ -117,6 +122,7 @@ class Unit(Entry):
 
     def faults(self) -> Iterator[Fault]:
         yield from (faults := list(super().faults()))
+        yield from connection_faults(self.phase, self.connection)
         least_kva = math.hypot(clamp(0.0, *self.nameplate_kw), self._least_kvar)
         if not faults and least_kva > self.rating_kva:
             cause = f"rating_kva is {self.rating_kva:g}, but its limits ask for {least_kva:g} kVA"

@@ -18,7 +18,8 @@ from dal_dispatch.units.grid import Grid
 def plain(case):
     profiles = {name: values.tolist() for name, values in case.profiles.columns.items()}
     start = case.profiles.start
-    return vars(case) | {"profiles": (profiles, start and start.isoformat())}
+    fields = {field.name: getattr(case, field.name) for field in dataclasses.fields(case)}
+    return fields | {"profiles": (profiles, start and start.isoformat())}
 
 
 @pytest.mark.parametrize("name", shipped_cases())

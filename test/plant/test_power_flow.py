@@ -14,8 +14,6 @@ from dal_dispatch.plant import power_flow as ac
 from dal_dispatch.units.generator import Generator
 from dal_dispatch.units.grid import Grid
 
-needs_extra = pytest.mark.skipif(not ac.INSTALLED, reason="needs power-grid-model")
-
 
 def network(*lines, grid="a", kvar=0.0):
     """Buses a, b and c at 10 kV, with 1000 kW of load and a generator at c."""
@@ -45,7 +43,6 @@ def through(ohm, net_kw=1000):
     return voltage, net_kw / voltage - net_kw
 
 
-@needs_extra
 def test_the_69_bus_feeder_has_its_published_losses_and_lowest_voltage():
     case = load_case("pge69")
     peak_kw = np.array([bus.load_kw for bus in case.buses])
@@ -80,7 +77,6 @@ def mesh(shift_deg):
     return replace(network(), lines=lines, buses=buses, grid=grid)
 
 
-@needs_extra
 @pytest.mark.parametrize("shift_deg", [0, 150])
 def test_a_mesh_obeys_matpowers_branch_equations(shift_deg):
     case = mesh(shift_deg)
@@ -116,7 +112,6 @@ def test_a_mesh_obeys_matpowers_branch_equations(shift_deg):
     assert state.loading == pytest.approx(loading, abs=1e-5, nan_ok=True)
 
 
-@needs_extra
 def test_grid_connections_on_one_busbar_share_what_their_set_points_lack():
     state = solve(network(("ab", 0), ("bc", 0), grid="ab", kvar=600), grid_kw=np.array([100, 300]))
     assert state.unit_kw == pytest.approx([0, 400, 600], abs=1e-3)
@@ -124,7 +119,6 @@ def test_grid_connections_on_one_busbar_share_what_their_set_points_lack():
     assert state.from_kw == pytest.approx([400, 1000], abs=1e-3)  # a switch has its flow too
 
 
-@needs_extra
 def test_the_next_grid_connection_takes_over_from_one_that_trips():
     case = network(("ab", 1), ("bc", 3), grid="ab")
     state = solve(case, grid_kw=200, offline=["grid0"])
@@ -134,14 +128,12 @@ def test_the_next_grid_connection_takes_over_from_one_that_trips():
     assert dead.unit_kw == pytest.approx([50, 0, 0])
 
 
-@needs_extra
 def test_a_transformer_without_impedance_keeps_its_ratio():
     case = network(("ab", 0), ("bc", 0))
     case = replace(case, lines=(replace(case.lines[0], ratio=1.25), case.lines[1]))
     assert solve(case).voltage_pu == pytest.approx([1, 0.8, 0.8])
 
 
-@needs_extra
 @pytest.mark.parametrize(
     ("lines", "grid", "ohm"),
     [
@@ -163,7 +155,6 @@ def test_a_network_acts_like_its_equivalent_resistance(lines, grid, ohm):
     assert state.substation_kw == pytest.approx(1000 + losses_kw, abs=1e-3)
 
 
-@needs_extra
 def test_export_raises_the_voltage_and_shows_as_negative_supply():
     voltage, losses_kw = through(4, net_kw=-2000)
     state = solve(network(("ab", 1), ("bc", 3)), generator_kw=3000)
@@ -171,7 +162,6 @@ def test_export_raises_the_voltage_and_shows_as_negative_supply():
     assert state.substation_kw == pytest.approx(losses_kw - 2000, abs=1e-3)
 
 
-@needs_extra
 @pytest.mark.parametrize(
     ("lines", "grid", "voltages"),
     [
@@ -186,7 +176,6 @@ def test_an_island_without_a_grid_connection_is_unenergised(lines, grid, voltage
     assert (state.losses_kw, state.substation_kw) == pytest.approx((0, 0), abs=1e-3)
 
 
-@needs_extra
 @pytest.mark.parametrize(("load_kw", "message"), [(1e5, "not converge"), (math.nan, "not finite")])
 def test_a_failed_flow_says_why_and_the_next_one_works(load_kw, message):
     flow = ac.AcNetwork(network(("ab", 1), ("bc", 3)))
@@ -197,12 +186,9 @@ def test_a_failed_flow_says_why_and_the_next_one_works(load_kw, message):
     assert state.voltage_pu[2] == pytest.approx(through(4)[0])
 
 
-def test_everything_missing_is_named_at_once(monkeypatch):
-    monkeypatch.setattr(ac, "INSTALLED", False)
+def test_everything_missing_is_named_at_once():
     with pytest.raises(InputError) as caught:
         ac.AcNetwork(replace(network(("ab", 1), ("bc", None)), base_kv=None))
-    package, voltage, line = caught.value.problems
-    assert "power-grid-model" in package
-    assert "[ac]" in package
+    voltage, line = caught.value.problems
     assert "needs base_kv" in voltage
     assert "line b-c: the AC power flow needs r_ohm." in line

@@ -1,0 +1,128 @@
+"""Solves a circuit for its voltages, given the power of its loads and units."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from dal_dispatch.arrays import Complex
+from dal_dispatch.case.circuit import Circuit, Source
+
+_EXACT_PU = 1e-11
+_ROUNDING_PU = 1e-6  # a change below this that no longer shrinks is rounding
+_MOST_ITERATIONS = 40
+
+
+class NoSolution(Exception):
+    """The circuit's equations are singular, or the iteration found no voltages that meet them."""
+
+
+class Feeder:
+    """A circuit that some of its sources feed, factorised once. Unfed nodes are at 0 p.u."""
+
+    def __init__(self, circuit: Circuit, sources: Sequence[Source]) -> None:
+        self.circuit, self.sources = circuit, sources
+        size = len(circuit.nodes)
+        self.is_live = circuit.reached_from(node for source in sources for node in source.nodes)
+        self.no_load = np.zeros(size, dtype=complex)
+        is_free, matrix = self.is_live.copy(), circuit.admittance
+        driven = np.zeros(size, dtype=complex)  # the sources' short-circuit currents
+        for source in sources:
+            if source.impedance is None:
+                self.no_load[source.nodes], is_free[source.nodes] = source.voltage, False
+                continue
+            behind = np.linalg.inv(source.impedance)
+            rows, columns = np.meshgrid(source.nodes, source.nodes, indexing="ij")
+            entries = (behind.ravel(), (rows.ravel(), columns.ravel()))
+            matrix = matrix + sparse.csc_matrix(entries, matrix.shape)
+            driven[source.nodes] += behind @ source.voltage
+        self._free = np.flatnonzero(is_free)
+        self._matrix = matrix[self._free][:, self._free].tocsc()
+        if self._free.size:
+            self._factors = _factorised(self._matrix)
+            unmet = driven - matrix @ self.no_load
+            self.no_load[self._free] = self._factors.solve(unmet[self._free])
+        self._across = sparse.vstack([circuit.loads.incidence, circuit.units.incidence]).tocsr()
+        self._into = self._across.T.tocsr()
+        self._is_leg_live = abs(self._across) @ ~self.is_live == 0
+
+    def solve(self, load_kva: Complex, unit_kva: Complex) -> Complex:
+        """The voltage of every node, for each load's power at its rated voltage and each unit's.
+
+        A fixed-point iteration on the factorised matrix solves a feeder. Newton's method takes over
+        where that fails, as it does near the most that the lines can carry.
+        """
+        if not self._free.size:
+            return self.no_load.copy()
+        for step in (self._fixed_point_step, self._newton_step):
+            voltage, last_change = self.no_load.copy(), math.inf
+            for _ in range(_MOST_ITERATIONS):
+                with np.errstate(all="ignore"):
+                    change = step(voltage, self._leg_kva(voltage, load_kva, unit_kva))
+                size = np.abs(change).max()
+                if not size < 10:
+                    break
+                voltage[self._free] += change
+                if size < _EXACT_PU or last_change <= size < _ROUNDING_PU:
+                    return voltage
+                last_change = size
+        raise NoSolution
+
+    def drawn_kva(self, voltage: Complex, load_kva: Complex) -> Complex:
+        """What each leg of a load draws at these voltages."""
+        circuit, legs = self.circuit, self.circuit.loads
+        kva = load_kva[legs.owner] * legs.share
+        if circuit.has_constant_loads:
+            return kva
+        active, reactive = circuit.load_response(np.abs(legs.incidence @ voltage))
+        return kva.real * active + 1j * kva.imag * reactive
+
+    def supplied_kva(self, voltage: Complex, load_kva: Complex, unit_kva: Complex) -> Complex:
+        """What each source delivers at its bus, in a solved flow."""
+        injected = self._injected(voltage, self._leg_kva(voltage, load_kva, unit_kva))
+        lacking = self.circuit.admittance @ voltage - injected
+        currents = {}
+        for unit, nodes, behind, impedance in self.sources:
+            if impedance is not None:
+                currents[unit] = np.linalg.solve(impedance, behind - voltage[nodes])
+                lacking[nodes] -= currents[unit]
+        return np.array(
+            [voltage[x.nodes] @ currents.get(x.unit, lacking[x.nodes]).conj() for x in self.sources]
+        )
+
+    def _leg_kva(self, voltage: Complex, load_kva: Complex, unit_kva: Complex) -> Complex:
+        """The power into the network, of the legs of loads and then those of units."""
+        units = self.circuit.units
+        given = unit_kva[units.owner] * units.share
+        return np.concatenate([-self.drawn_kva(voltage, load_kva), given]) * self._is_leg_live
+
+    def _leg_voltage(self, voltage: Complex, leg_kva: Complex) -> Complex:
+        """The voltage across each leg, or 1 where no power flows, so that it can divide."""
+        return np.where(leg_kva != 0, self._across @ voltage, 1.0)
+
+    def _injected(self, voltage: Complex, leg_kva: Complex) -> Complex:
+        return self._into @ (leg_kva / self._leg_voltage(voltage, leg_kva)).conj()
+
+    def _fixed_point_step(self, voltage: Complex, leg_kva: Complex) -> Complex:
+        rise = self._factors.solve(self._injected(voltage, leg_kva)[self._free])
+        return rise - (voltage - self.no_load)[self._free]
+
+    def _newton_step(self, voltage: Complex, leg_kva: Complex) -> Complex:
+        """Solve Y dV + B conj(dV) = the current that is unmet, in real and imaginary parts."""
+        free, y = self._free, self._matrix
+        unmet = self._injected(voltage, leg_kva)[free] - y @ (voltage - self.no_load)[free]
+        slopes = (leg_kva / self._leg_voltage(voltage, leg_kva) ** 2).conj()
+        b = self._into[free] @ sparse.diags(slopes) @ self._across[:, free]
+        jacobian = sparse.bmat([[(y + b).real, (b - y).imag], [(y + b).imag, (y - b).real]])
+        change = _factorised(jacobian.tocsc()).solve(np.concatenate([unmet.real, unmet.imag]))
+        return change[: len(free)] + 1j * change[len(free) :]
+
+
+def _factorised(matrix: Any) -> Any:
+    try:
+        return splu(matrix)
+    except RuntimeError as error:
+        raise NoSolution from error
