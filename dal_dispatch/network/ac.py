@@ -19,6 +19,7 @@ import numpy as np
 from dal_dispatch.arrays import Array, clamp
 from dal_dispatch.case.slice import Port, Slice
 from dal_dispatch.graph import components, graph_of
+from dal_dispatch.network import offsets
 from dal_dispatch.network.circles import Circles, Squares
 from dal_dispatch.network.linearisation import Linearisation, Point
 from dal_dispatch.network.model import (
@@ -30,6 +31,7 @@ from dal_dispatch.network.model import (
     Review,
     Terminal,
 )
+from dal_dispatch.state import Sensor
 from dal_dispatch.units.horizon import Horizon
 from dal_dispatch.units.rows import NETWORK_LIMIT_PRIORITY, Rows, Sum
 
@@ -69,8 +71,8 @@ class Ac(Network):
         self.per_kw = _TYPICAL_PU / part.scale.power_kw  # what a voltage's variable is worth
         self.linearisation = Linearisation(r, x, part.scale, self.per_kw)
         self.charging_kvar = [line.b_microsiemens * 1e-6 * ohms / 2 for line in self.lines]
-        numbers = [*part.line_numbers, *self.far_end]
-        self.shifts = [math.radians(part.loop_shifts_deg.get(str(n), 0.0)) for n in numbers]
+        self.numbers = [*part.line_numbers, *self.far_end]  # of the lines in the whole case
+        self.shifts = [math.radians(part.loop_shifts_deg.get(str(n), 0.0)) for n in self.numbers]
 
         pieces = len(components(graph_of(list(self.bus_number), case.lines)))
         sources = sum(unit.held_voltage_pu is not None for unit in case.units)
@@ -139,7 +141,8 @@ class _BranchFlows(Formulation):
             if bus.id in held_pu:
                 u, angle = Sum((), held_pu[bus.id] ** 2), Sum()
             else:
-                least, most = ((pu**2 - 1) / per_u for pu in case.voltage_band(bus))
+                band = offsets.voltage_band(case, bus, self._ahead.state)
+                least, most = ((pu**2 - 1) / per_u for pu in band)
                 u = per_u * (rows.variable(least, most) + rows.beyond(price)) + 1.0
                 if bus.id in (low := network.part.low_buses).no_load_pu:
                     room = max(least - (low.floor_pu(bus.id) ** 2 - 1) / per_u, 0.0)
@@ -147,8 +150,8 @@ class _BranchFlows(Formulation):
                 angle = network.per_kw * rows.variable() if network.has_angles else Sum()
             load_kw, load_kvar = network.loads_kw[number], network.loads_kvar[number]
             p, q = Sum((), -load_kw), Sum((), -load_kvar)
-            if load_kw.max() > 0:
-                shed = rows.variable(0.0, np.maximum(load_kw, 0), case.shed_cost)
+            if network.sheddable_kw[number].any():
+                shed = rows.variable(0.0, network.sheddable_kw[number], case.shed_cost)
                 p, q = p + shed, q + load_kvar / np.where(load_kw > 0, load_kw, np.inf) * shed
                 self._shed[number] = shed
             if bus.shunt_kw or bus.shunt_kvar:
@@ -185,7 +188,8 @@ class _BranchFlows(Formulation):
             if least or most:
                 q = self._rows.variable(least, most)
                 if math.hypot(max(map(abs, unit.range_kw)), max(-least, most)) > unit.rating_kva:
-                    self._circles.add(unit.id, power, q, unit.rating_kva)
+                    bias = offsets.unit_kva(self._ahead.state, unit.id)
+                    self._circles.add(unit.id, power + bias.real, q + bias.imag, unit.rating_kva)
             self._p[at] += power
             self._q[at] += q
             reactive.append(q)
@@ -234,9 +238,14 @@ class _BranchFlows(Formulation):
             if n in network.watched:
                 self._add_limits(n)
 
+    def _corrected_ends(self, number: int) -> list[tuple[Sum, Sum]]:
+        """What meters at the two ends of a line would show."""
+        bias = offsets.line_kva(self._ahead.state, self._network.numbers[number])
+        return [(p + bias.real, q + bias.imag) for p, q in self._ends[number]]
+
     def _add_limits(self, number: int) -> None:
         line, rows = self._network.lines[number], self._rows
-        for side, (p, q) in enumerate(self._ends[number]):
+        for side, (p, q) in enumerate(self._corrected_ends(number)):
             if line.max_kw < line.max_kva:
                 within = rows.variable(-line.max_kw, line.max_kw)
                 rows.equal(p, within + rows.beyond(self._limit_price))
@@ -257,7 +266,7 @@ class _BranchFlows(Formulation):
         network, is_complete = self._network, True
         for n, line in enumerate(network.lines):
             if n not in network.watched and min(line.max_kw, line.max_kva) < math.inf:
-                p, q = _values(self._ends[n], x)
+                p, q = _values(self._corrected_ends(n), x)
                 most_kw, most_kva = np.abs(p).max(), np.hypot(p, q).max()
                 if most_kw > _WATCHED_FROM * line.max_kw or most_kva > _WATCHED_FROM * line.max_kva:
                     network.watched.add(n)
@@ -283,6 +292,21 @@ class _BranchFlows(Formulation):
         shed_kw = network.without_noise(shed_kw, np.abs(self._loads_kw[:, 0]))
         spill_kw = network.without_noise(spill_kw)
         return Dispatch(unit_kw, unit_kvar, shed_kw, spill_kw, line_kw)
+
+    def sensors(self, x: Array) -> dict[Sensor, float]:
+        network, case = self._network, self._network.part.case
+        sums = {}
+        for number, ends in zip(network.numbers, self._ends, strict=True):
+            for end, (p, q) in zip(("from_end", "to_end"), ends, strict=True):
+                sums[Sensor(f"{end}_kw", str(number))] = p
+                sums[Sensor(f"{end}_kvar", str(number))] = q
+        for unit, p, q in zip(case.units, self._powers, self._reactive, strict=True):
+            if unit.held_voltage_pu is not None:
+                sums[Sensor("power_kw", unit.id)], sums[Sensor("power_kvar", unit.id)] = p, q
+        values = {sensor: float(total.value(x)[0]) for sensor, total in sums.items()}
+        for bus, u in zip(case.buses, self._u, strict=False):
+            values[Sensor("voltage_pu", bus.id)] = math.sqrt(max(u.value(x)[0], 0.0))
+        return values
 
 
 def _values(groups: Sequence[Sequence[Sum]], x: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from dal_dispatch.arrays import Array
 from dal_dispatch.case.scale import STATIONARY
 from dal_dispatch.case.slice import Port, Slice
+from dal_dispatch.state import Sensor
 from dal_dispatch.units.horizon import Horizon
 from dal_dispatch.units.rows import SCHEDULE_PRIORITY, ByStep, Rows, Sum
 
@@ -57,6 +58,13 @@ class Formulation(ABC):
     @abstractmethod
     def dispatch(self, x: Array) -> Dispatch:
         """Set points from a solution, each inside its unit's limits whatever the solver did."""
+
+    def sensors(self, x: Array) -> dict[Sensor, float]:
+        """What sensors on its buses, lines and grid connections would show in the first step.
+
+        A model that gives none is not corrected by measurements.
+        """
+        return {}
 
 
 class Network(ABC):

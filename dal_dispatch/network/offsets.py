@@ -4,8 +4,14 @@ A *bias* is a sensor's reading, less what the model gives for the measured power
 lines holds its own values plus the bias against each limit.
 """
 
+import numpy as np
+
+from dal_dispatch.arrays import Array
 from dal_dispatch.case.model import Bus, Case
 from dal_dispatch.state import State
+from dal_dispatch.units.horizon import Horizon
+from dal_dispatch.units.solar import Solar
+from dal_dispatch.units.unit import Unit
 
 
 def voltage_band(case: Case, bus: Bus, state: State, phase: str = "") -> tuple[float, float]:
@@ -38,3 +44,11 @@ def line_kva(state: State, number: int) -> complex:
 def unit_kva(state: State, unit: str) -> complex:
     """What a grid connection supplies beyond the model's power."""
     return complex(state.grid_bias_kw.get(unit, 0.0), state.grid_bias_kvar.get(unit, 0.0))
+
+
+def delivered_kw(unit: Unit, ahead: Horizon) -> tuple[Array, Array]:
+    """By step, the least and the most power of a unit that does not follow its set points."""
+    least, most = (np.full(ahead.steps, kw) for kw in ahead.state.kw_range[unit.id])
+    if isinstance(unit, Solar):  # it cannot give more than the sun does
+        least, most = np.minimum([least, most], unit.offer_kw(ahead))
+    return least, most

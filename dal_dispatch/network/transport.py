@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dal_dispatch.arrays import Array, Indices
+from dal_dispatch.arrays import Array, Indices, clamp
 from dal_dispatch.case.model import Line
 from dal_dispatch.case.slice import Slice
+from dal_dispatch.network import offsets
 from dal_dispatch.network.model import (
     ACTIVE_POWER,
     Dispatch,
@@ -16,7 +17,9 @@ from dal_dispatch.network.model import (
     Terminal,
 )
 from dal_dispatch.network.zones import Zones
-from dal_dispatch.units.rows import SPILL_PRIORITY, Rows, Sum
+from dal_dispatch.state import Sensor
+from dal_dispatch.units.rows import SPILL_PRIORITY, UNSERVED_PRIORITY, ByStep, Rows, Sum
+from dal_dispatch.units.unit import Unit
 
 
 class Transport(Network):
@@ -49,16 +52,32 @@ class _Balances(Formulation):
         self._network, self._ahead, self._powers = network, network.ahead, powers
         case, zones, bus = network.part.case, network.zones, network.bus_number
         self._loads_kw, self._zone_of = network.loads_kw, zones.of_bus
+        self._terminals = terminals
 
         feeds = [(bus[end.port.bus], end.values[0]) for end in terminals]
         must_run_kw = np.maximum(-self._loads_kw, 0)
+        must_take_kw = np.maximum(self._loads_kw, 0) - network.sheddable_kw
+        self._given_kw = -self._loads_kw  # what enters each bus whatever the variables are
         for unit, power in zip(case.units, powers, strict=True):
             feeds.append((bus[unit.bus], power))
+            self._given_kw[bus[unit.bus]] += power.constant
             if power.terms:
-                must_run_kw[bus[unit.bus]] += unit.must_run_kw(self._ahead)
+                least_kw, most_kw = self._unavoidable_kw(unit)
+                must_run_kw[bus[unit.bus]] += np.maximum(least_kw, 0)
+                must_take_kw[bus[unit.bus]] += np.maximum(-most_kw, 0)
         self._balances = [Sum((), -load_kw) for load_kw in self._by_zone(self._loads_kw)]
-        self._shed = self._add_slack(rows, np.maximum(self._loads_kw, 0), 1.0, case.shed_cost)
+        self._shed = self._add_slack(rows, network.sheddable_kw, 1.0, case.shed_cost)
         self._spill = self._add_slack(rows, must_run_kw, -1.0, SPILL_PRIORITY * case.shed_cost)
+        unserved_price = UNSERVED_PRIORITY * case.shed_cost
+        self._unserved = self._add_slack(rows, must_take_kw, 1.0, unserved_price)
+
+        numbers = network.part.line_numbers[: len(network.lines)]
+        limits_kw = [line.max_kw for line in network.lines]
+        self._biases_kw = np.array([*map(self._bias_kw, numbers, limits_kw)])
+        for port, (inflow, *_), _ in terminals:
+            if bias_kw := self._bias_kw(port.line, port.max_kw):
+                flow = -inflow if port.is_from_end else inflow
+                rows.equal(flow + bias_kw, rows.variable(-port.max_kw, port.max_kw))
 
         self._flows = {}
         along_forest: list[
@@ -66,7 +85,8 @@ class _Balances(Formulation):
         ] = []  # their flows are worked out from all the other feeds
         for number in zones.between:
             limit, (start, end) = network.lines[number].max_kw, zones.ends[number]
-            flow = self._flows[number] = rows.variable(-limit, limit)  # eq. 10
+            bias_kw = self._biases_kw[number]
+            flow = self._flows[number] = rows.variable(-limit - bias_kw, limit - bias_kw)  # eq. 10
             group = along_forest if number in zones.in_forest else feeds
             group += [(start, -flow), (end, flow)]
         for at, power in (*feeds, *along_forest):
@@ -80,8 +100,10 @@ class _Balances(Formulation):
 
     def review(self, x: Array, multipliers: Array) -> Review:
         zones, slack_kw = self._network.zones, 1e-6 * self._network.part.scale.power_kw
-        is_split = zones.has_limits and zones.split_overloaded(self._forest_flows_kw(x), slack_kw)
-        return Review(not is_split, 0.0)
+        if not zones.has_limits:
+            return Review(True, 0.0)
+        flows_kw = self._forest_flows_kw(x) + self._biases_kw[zones.forest, None]
+        return Review(not zones.split_overloaded(flows_kw, slack_kw), 0.0)
 
     def dispatch(self, x: Array) -> Dispatch:
         network, now = self._network, x[:, :1]
@@ -99,10 +121,37 @@ class _Balances(Formulation):
         line_kw[network.zones.forest] = self._forest_flows_kw(x)[:, 0]
         return Dispatch(unit_kw, [], shed_kw, spill_kw, line_kw)
 
+    def sensors(self, x: Array) -> dict[Sensor, float]:
+        part = self._network.part
+        flows_kw = dict(zip(part.line_numbers, self.dispatch(x).line_kw.tolist(), strict=False))
+        for port, (inflow, *_), _ in self._terminals:
+            flows_kw[port.line] = float(inflow.value(x)[0]) * (-1 if port.is_from_end else 1)
+        values = {
+            Sensor(end, str(number)): kw
+            for number, kw in flows_kw.items()
+            for end in ("from_end_kw", "to_end_kw")
+        }
+        for unit, power in zip(part.case.units, self._powers, strict=True):
+            if unit.held_voltage_pu is not None:
+                values[Sensor("power_kw", unit.id)] = float(power.value(x)[0])
+        return values
+
+    def _unavoidable_kw(self, unit: Unit) -> tuple[ByStep, ByStep]:
+        """A unit cannot help giving the first of these, or taking the second if it is negative."""
+        state = self._ahead.state
+        if unit.id in state.kw_range:
+            return offsets.delivered_kw(unit, self._ahead)
+        bias_kw = offsets.unit_kva(state, unit.id).real
+        return unit.must_run_kw(self._ahead) - bias_kw, -bias_kw
+
+    def _bias_kw(self, number: int, max_kw: float) -> float:
+        """A line's bias, within its limit, so that a line may always carry nothing."""
+        return clamp(offsets.line_kva(self._ahead.state, number).real, -max_kw, max_kw)
+
     def _forest_flows_kw(self, x: Array) -> Array:
-        injection = -self._loads_kw
+        injection = self._given_kw.copy()
         np.add.at(injection, self._feed_buses, self._weights * x[self._feeds])
-        for numbers, share in (self._shed, self._spill):
+        for numbers, share in (self._shed, self._spill, self._unserved):
             if share is not None:
                 injection += share * x[numbers]
         return self._network.zones.forest_flows(injection)

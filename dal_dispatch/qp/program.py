@@ -18,10 +18,11 @@ from dal_dispatch.network.model import Dispatch, Formulation, Network, Terminal
 from dal_dispatch.qp.directions import Directions
 from dal_dispatch.qp.layout import Layout
 from dal_dispatch.qp.matrix import Matrix
+from dal_dispatch.qp.powers import add_power
 from dal_dispatch.qp.solvers import DENSE_UP_TO, Problem, Solver, SolverError
 from dal_dispatch.qp.weights import Form, Weight
-from dal_dispatch.state import State
-from dal_dispatch.units.rows import Rows, Sum
+from dal_dispatch.state import Sensor, State
+from dal_dispatch.units.rows import Rows
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,9 @@ class Solution:
 
     def dispatch(self) -> Dispatch:
         return self.formulation.dispatch(self.x * self.power_kw)
+
+    def sensors(self) -> dict[Sensor, float]:
+        return self.formulation.sensors(self.x * self.power_kw)
 
 
 class Program:
@@ -92,10 +96,7 @@ class Program:
             if end.port
         ]
         ahead = self.network.ahead
-        self._powers = [
-            Sum() if unit.id in ahead.state.offline else unit.add_rows(rows, ahead)
-            for unit in self._case.units
-        ]
+        self._powers = [add_power(rows, unit, ahead) for unit in self._case.units]
         self._rows, self._layout = rows, None
         self._kinked = [n for n, item in enumerate(rows.variables) if item.concave is not None]
         self.directions = None

@@ -18,6 +18,7 @@ NETWORK_LIMIT_PRIORITY = 10.0  # under ac; the transport model cannot miss a lin
 SOC_LIMIT_PRIORITY = 2.0
 SPILL_PRIORITY = 2.0  # must-run power with nowhere to go is spilled on paper
 SCHEDULE_PRIORITY = 1.5  # a neighbour counts on a held schedule
+UNSERVED_PRIORITY = 1.2  # load that cannot be switched off is left unserved on paper
 FLEXIBLE_ENERGY_PRIORITY = 0.9
 SOC_TARGET_PRIORITY = 0.8
 
