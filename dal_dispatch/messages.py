@@ -1,13 +1,13 @@
 """What controllers, the plant and rigs tell each other. docs/ros-interface.md is the reference."""
 
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from dal_dispatch.arrays import Array
 from dal_dispatch.case.neighbours import Link
-from dal_dispatch.state import State
+from dal_dispatch.state import Meters, Sensor, State
 
 # A packet's fixed part, as ros/wire/codec.py writes it.
 HEADER = struct.Struct("<2sBBIQQQIIIIIIdQ")
@@ -52,8 +52,29 @@ class Packet(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Measurement(State):
-    """From the plant to a controller: the state at the start of a step."""
+class _Sensed(Meters):
+    """The sensors on buses and lines, and the meters of units."""
+
+    power_kw: Mapping[str, float] = field(default_factory=dict)
+    power_kvar: Mapping[str, float] = field(default_factory=dict)
+    unswitched: Sequence[str] = ()  # the buses whose load nothing can switch off
+
+    def sensor_values(self, connections: Iterable[str]) -> dict[Sensor, float]:
+        """The values of all sensors on the network, with the meters of these grid connections."""
+        values = self.by_sensor()
+        for unit in connections:
+            for name in ("power_kw", "power_kvar"):
+                if unit in getattr(self, name):
+                    values[Sensor(name, unit)] = getattr(self, name)[unit]
+        return values
+
+
+@dataclass(frozen=True, kw_only=True)
+class Measurement(State, _Sensed):
+    """From the plant to a controller: the state at the start of a step.
+
+    The sensors' values are those of the last step, under its set points and load.
+    """
 
     run: int
     step: int
@@ -117,14 +138,12 @@ class Commands:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Readings:
+class Readings(_Sensed):
     """From a rig to the plant. Whatever is given replaces the plant's own model."""
 
     subsystem: str
     run: int = 0
     step: int = 0  # of the last commands that the devices have settled on
-    power_kw: Mapping[str, float] = field(default_factory=dict)
-    power_kvar: Mapping[str, float] = field(default_factory=dict)
     soc: Mapping[str, float] = field(default_factory=dict)
     load_kw: Mapping[str, float] = field(default_factory=dict)
     available_kw: Mapping[str, float] = field(default_factory=dict)
@@ -132,6 +151,8 @@ class Readings:
     unknown: Sequence[str] = ()  # units that can run, but whose power the rig cannot tell
     unknown_load: Sequence[str] = ()  # buses whose meter does not answer
     curtailed: Sequence[str] = ()  # solar units held at a limit, so that their offer is not seen
+    unreachable: Sequence[str] = ()  # offline units that do not answer, and may well be running
+    fallback_kw: Mapping[str, float] = field(default_factory=dict)  # their limit, if they are solar
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -19,6 +19,11 @@ class Sensor(NamedTuple):
     place: str  # the id of a bus or unit, or a line's place in the whole case
     phase: str = ""  # of a voltage, if the sensor tells its phases apart
 
+    @property
+    def reactive(self) -> "Sensor":
+        """The reactive power beside an active one."""
+        return self._replace(quantity=self.quantity.removesuffix("kw") + "kvar")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Meters:

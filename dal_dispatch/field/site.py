@@ -29,6 +29,7 @@ from dal_dispatch.messages import (
 from dal_dispatch.plant.calendar import Calendar
 from dal_dispatch.plant.plant import Phase
 from dal_dispatch.plant.record import Event, StepRecord
+from dal_dispatch.plant.violations import Violation
 from dal_dispatch.series.profiles import Profiles
 from dal_dispatch.settings import RosSettings
 from dal_dispatch.state import State
@@ -100,6 +101,11 @@ class Site:
     @property
     def refusal(self) -> str:
         return self._plant.refusal
+
+    @property
+    def violations(self) -> list[Violation]:
+        """The limits that its sensors show to be broken right now."""
+        return self._plant.violations
 
     def watch(self, file: ForecastFile) -> None:
         """Take forecasts from a file too."""

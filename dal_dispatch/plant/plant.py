@@ -27,6 +27,7 @@ from dal_dispatch.messages import (
 from dal_dispatch.plant.calendar import Calendar
 from dal_dispatch.plant.changes import Changes
 from dal_dispatch.plant.equipment import Equipment, Targets
+from dal_dispatch.plant.feedback import Feedback
 from dal_dispatch.plant.forecasts import Forecasts
 from dal_dispatch.plant.operation import Operation
 from dal_dispatch.plant.orders import Orders
@@ -95,6 +96,7 @@ class Plant:
         self.rigs = Rigs({name: parts[name].case for name in rigs}, self._silence_s)
         self.faults: Counter[str] = Counter()
         self._recorded: Counter[str] = Counter()
+        self.feedback = Feedback(case, parts, self.faults)
         changes = Changes(graph, [unit.id for unit in case.units])
         self.operation = Operation(
             Orders(run, standing),
@@ -133,10 +135,16 @@ class Plant:
         """Whether the run has left its case, so that the case's optimum is no yardstick."""
         return self.operation.is_steered
 
+    @property
+    def violations(self) -> list[Violation]:
+        """The limits that the sensors show to be broken right now."""
+        return [breach.violation for breach in self.feedback.breaches]
+
     def receive(self, message: Setpoints | Status | Readings, now: float) -> None:
         name = message.subsystem
         if isinstance(message, Readings):
             self.rigs.receive(message, now)
+            self.feedback.sense(self.rigs.merged(now))
         elif (message.run, message.step) == (self.run, self.step) and name in self._heard_at:
             self._heard_at[name] = now
             if isinstance(message, Setpoints):
@@ -172,6 +180,8 @@ class Plant:
             return output
         if now >= self._repeat_at:
             self._repeat_at = now + self._repeat_s
+            if self.rigs.silent(now):  # what it last showed no longer holds
+                self.feedback.sense(self.rigs.merged(now))
             output.measurements = {
                 name: replace(self._measurements[name], deadline_s=max(self._deadline - now, 0.0))
                 for name in self._heard_at
@@ -234,7 +244,12 @@ class Plant:
             found[f"the meter of bus {printable(bus)}"] = "gives no load: using its profile"
         if self.standing:
             found["an operator"] = f"has ordered {self.standing.action}"
-        return found | dict(self._violations[:10]) | self.operation.forecasts.problems
+        return (
+            found
+            | dict(self.violations[:10])
+            | dict(self._violations[:10])
+            | self.operation.forecasts.problems
+        )
 
     def snapshot(self) -> dict[str, Any]:
         """All that a restart needs, as JSON values. A step that is not finished will be redone."""
@@ -372,7 +387,8 @@ class Plant:
         unknown = (unit.id for unit in self._case.units if unit.id not in delivery.power_kw)
         self.faults.update(f"power unknown: {unit}" for unit in unknown)
         self._violations = [*violations(self._case, delivery.ac)] if self._has_power_flow else []
-        faults = self.faults - self._recorded + Counter(map(str, self._violations))
+        faults = self.feedback.end_step(self.faults - self._recorded)
+        faults.update(map(str, self._violations))
         self.faults.update(violation.fault for violation in self._violations)
         self._recorded, self._due, self._finished = self.faults.copy(), due + 1, self._finished + 1
         self._rest()
@@ -389,6 +405,7 @@ class Plant:
             faults=faults,
             events=self.operation.end_step(),
             overridden=self._overridden,
+            measured=self.feedback.measured,
         )
 
     def _rest(self) -> None:

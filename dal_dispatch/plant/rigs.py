@@ -4,9 +4,12 @@ from collections.abc import Iterable, Mapping
 
 from dal_dispatch.case.model import Case
 from dal_dispatch.messages import Readings
+from dal_dispatch.state import LINE_TABLES
 
-TABLES = ("power_kw", "power_kvar", "soc", "load_kw", "available_kw")
-_LISTS = ("offline", "unknown", "curtailed")
+_UNIT_TABLES = ("power_kw", "power_kvar", "soc", "available_kw", "fallback_kw")
+_UNIT_LISTS = ("offline", "unknown", "curtailed", "unreachable")
+_TABLES = (*_UNIT_TABLES, "load_kw", "voltage_pu", "phase_voltage_pu", *LINE_TABLES)
+_LISTS = (*_UNIT_LISTS, "unswitched")
 
 
 class Rigs:
@@ -21,7 +24,7 @@ class Rigs:
     def receive(self, readings: Readings, now: float) -> None:
         self._latest[readings.subsystem] = now, readings
         self._metered.update(readings.load_kw, readings.unknown_load)
-        for name in {*TABLES, *_LISTS} - {"load_kw"}:
+        for name in (*_UNIT_TABLES, *_UNIT_LISTS):
             self.expect(readings.subsystem, getattr(readings, name))
 
     def expect(self, rig: str, units: Iterable[str]) -> None:
@@ -51,6 +54,6 @@ class Rigs:
         silent = self.silent(now)
         rigs = [last for name, (_, last) in self._latest.items() if name not in silent]
         rigs += [Readings(subsystem=name, offline=sorted(self.units[name])) for name in silent]
-        tables = {t: {k: v for rig in rigs for k, v in getattr(rig, t).items()} for t in TABLES}
+        tables = {t: {k: v for rig in rigs for k, v in getattr(rig, t).items()} for t in _TABLES}
         lists = {name: [unit for rig in rigs for unit in getattr(rig, name)] for name in _LISTS}
         return Readings(subsystem="", **tables, **lists)  # type: ignore[arg-type]

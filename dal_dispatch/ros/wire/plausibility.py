@@ -5,8 +5,10 @@ from collections.abc import Collection, Iterable
 from dal_dispatch.case.model import Case
 from dal_dispatch.case.slice import Slice
 from dal_dispatch.messages import Measurement, Readings, Rejected, Setpoints
+from dal_dispatch.state import LINE_TABLES, PHASES, Meters
 
 _ABSURD = 1e5  # times the case's power scale, or the largest value of a profile
+_MOST_PU = 10.0  # volts do not pass. A sensor that is merely wrong must not void the other readings
 
 
 def validate_measurement(message: Measurement, part: Slice) -> None:
@@ -23,12 +25,13 @@ def validate_readings(message: Readings, part: Slice) -> None:
     _validate_names([message.subsystem], [part.name], "subsystem")
     _validate_state(message, part)
     units = {unit.id for unit in part.case.units}
-    _validate_names(message.unknown, units, "unknown")
     _validate_names(message.unknown_load, part.case.subsystems[part.name], "unknown_load")
-    _validate_names(message.power_kvar, units, "power_kvar")
-    _validate_names(message.curtailed, {unit.id for unit in part.case.solar}, "curtailed")
-    if any(abs(kvar) > _ABSURD * part.scale.power_kw for kvar in message.power_kvar.values()):
-        raise Rejected("NaN or absurd value in power_kvar")
+    for name in ("unknown", "unreachable"):
+        _validate_names(getattr(message, name), units, name)
+    for name in ("curtailed", "fallback_kw"):
+        _validate_names(getattr(message, name), {unit.id for unit in part.case.solar}, name)
+    if any(kw < 0 for kw in message.fallback_kw.values()):
+        raise Rejected("NaN or absurd value in fallback_kw")
 
 
 def validate_setpoints(message: Setpoints, part: Slice) -> None:
@@ -46,15 +49,33 @@ def _validate_state(message: Measurement | Readings, part: Slice) -> None:
     units = {unit.id for unit in case.units}
     _validate_names(message.soc, {unit.id for unit in case.storage}, "soc")
     _validate_names(message.power_kw, units, "power_kw")
+    _validate_names(message.power_kvar, units, "power_kvar")
+    _validate_names(message.unswitched, case.subsystems[part.name], "unswitched")
+    _validate_meters(message, part)
     _validate_names(message.offline, units, "offline")
     _validate_names(message.available_kw, {unit.id for unit in case.solar}, "available_kw")
     _validate_names(message.load_kw, set(case.subsystems[part.name]), "load_kw")
     # A sensor may read a little outside 0 to 1. A percentage does not pass.
     if any(not -0.1 <= soc <= 1.1 for soc in message.soc.values()):
         raise Rejected("NaN or absurd value in soc")
-    for name in ("power_kw", "available_kw", "load_kw"):
+    for name in ("power_kw", "power_kvar", "available_kw", "load_kw", *LINE_TABLES):
         if any(abs(kw) > _ABSURD * part.scale.power_kw for kw in getattr(message, name).values()):
             raise Rejected(f"NaN or absurd value in {name}")
+
+
+def _validate_meters(meters: Meters, part: Slice) -> None:
+    """A subsystem has sensors at its own buses, and at the ends of lines that lie at those."""
+    for name in ("voltage_pu", "phase_voltage_pu"):
+        _validate_names(getattr(meters, name), part.case.subsystems[part.name], name)
+    for phases in meters.phase_voltage_pu.values():
+        _validate_names(phases, PHASES, "phase_voltage_pu")
+    for name in LINE_TABLES:
+        is_from_end = name.startswith("from")
+        boundary = [port.line for port in part.ports if port.is_from_end == is_from_end]
+        _validate_names(getattr(meters, name), {*map(str, (*part.line_numbers, *boundary))}, name)
+    for sensor, value in meters.by_sensor().items():
+        if sensor.quantity == "voltage_pu" and not 0 <= value <= _MOST_PU:
+            raise Rejected("NaN or absurd value in voltage_pu")
 
 
 def _validate_profiles(profiles: Iterable[tuple[str, Collection[float]]], case: Case) -> None:

@@ -1,0 +1,13 @@
+"""The lines that end in one subsystem."""
+
+from dal_dispatch.case.model import Line
+from dal_dispatch.case.slice import Slice
+
+
+def lines_of(part: Slice) -> dict[int, Line]:
+    """Its inner and boundary lines, with the limits that it knows, by their place in the case."""
+    lines = dict(zip(part.line_numbers, part.case.lines, strict=True))
+    for port in part.ports:
+        start, end = (port.bus, port.far_bus) if port.is_from_end else (port.far_bus, port.bus)
+        lines[port.line] = port.branch or Line(from_bus=start, to_bus=end, max_kw=port.max_kw)
+    return lines
