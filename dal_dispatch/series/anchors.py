@@ -41,6 +41,8 @@ def anchor_rows(table: Table, source: Source, walls: Times, *, rolling: bool) ->
         return Anchored(walls, False, "start and end stamps")
     if table.stamps[0][0].interval is not None:
         return _from_intervals(table, source, walls)
+    if source.quantity == "counter":
+        return Anchored(walls, True, "a counter's readings")
     as_ends = _as_ends(walls)
     anchor, reason = _declared(table, source)
     is_dated = table.stamps[0][0].date is not None

@@ -120,7 +120,8 @@ def read_times(
         ]
         times = replace(times, lengths=np.array(last) - instants)
     if skipped:
-        doubted = doubted_summer(anchored.walls[rows], instants, zone, origin != _ASSUMED)
+        is_own_zone = origin != _ASSUMED
+        doubted = doubted_summer(anchored.walls[rows], instants, zone, is_own_zone, len(skipped))
         times = replace(times, faults=skipped + table.faults, in_doubt=rows[doubted])
     return _fold_year(times) if yearly else times
 

@@ -45,8 +45,7 @@ def find_instants(
                 row,
                 f"{moment_at(wall, None):%Y-%m-%d %H:%M} is skipped by the clock change in {zone}."
                 " If the file has no summer time, give it a time_zone such as UTC+1 in the case."
-                " If it has,"
-                f" remove the row, or give it time_zone: {zone} and a run that avoids the row.",
+                " If it has, remove the row.",
             )
             skipped.append(fault)
     if not found:
@@ -56,17 +55,19 @@ def find_instants(
 
 
 def doubted_summer(
-    walls: Times, instants: Times, zone: tzinfo | None, is_own_zone: bool
+    walls: Times, instants: Times, zone: tzinfo | None, is_own_zone: bool, skipped: int
 ) -> NDArray[np.bool_]:
-    """Which rows may be an hour off, in a file that has a value in the skipped hour.
+    """Which rows may be an hour off, in a file that has `skipped` rows in the skipped hour.
 
     Its clock may never change. That is ruled out only if the zone is the file's own, and the rows
-    leave out no hour where the clocks go back.
+    either leave out no hour where the clocks go back, or are too few to fill the skipped hour.
     """
     offsets, order = walls - instants, np.argsort(instants)
     spacing, goes_back = np.diff(instants[order]), np.diff(offsets[order]) < 0
     lacks_an_hour = goes_back.any() and spacing[goes_back].max() >= np.median(spacing) + HOUR
-    if is_own_zone and not lacks_an_hour:
+    passes_spring = (np.diff(offsets[order]) > 0).any()
+    are_strays = passes_spring and skipped * np.median(spacing) <= HOUR / 2
+    if is_own_zone and (are_strays or not lacks_an_hour):
         return np.zeros(len(walls), dtype=bool)
     return offsets > -instants_of(0, standard_zone(zone))[0]
 

@@ -16,21 +16,19 @@ from dal_dispatch.documents.entries import MAX_MAGNITUDE
 from dal_dispatch.documents.text import listing, printable, quote, suggest
 from dal_dispatch.errors import InputError
 from dal_dispatch.series.clock import read_times
+from dal_dispatch.series.energy import as_power
 from dal_dispatch.series.mixed import refuse_mixed
 from dal_dispatch.series.notes import missing_value, stated_zone
-from dal_dispatch.series.numbers import find_decimal, parse_quantities
+from dal_dispatch.series.numbers import find_decimal, is_blank_cell, parse_quantities
 from dal_dispatch.series.profiles import Profiles
 from dal_dispatch.series.source import Source
 from dal_dispatch.series.table import MAX_SPARE_COLUMNS, Table, read_table
-from dal_dispatch.series.time_zones import HOUR, Times
+from dal_dispatch.series.time_zones import Times
 from dal_dispatch.series.timeline import Timeline, lay_out
 from dal_dispatch.series.window import Run, choose_window
 
 MAX_VALUES = 50_000_000
-
-# A unit of energy, but not of a price such as EUR/MWh.
-ENERGY_UNIT = re.compile(r"(?<![a-z/])(?<!per[ _])(?<!/ )[kmg]?wh(?![a-z])", re.IGNORECASE)
-_MONEY = re.compile(r"price|tariff|cost|preis|eur|usd|gbp|[€$£]", re.IGNORECASE)
+_NUMBER = re.compile(r"\W*\d")
 
 
 class _Series(NamedTuple):
@@ -131,12 +129,14 @@ class ProfileFiles:
         refuse_mixed(
             times, used, [i for name in file.where or () for i in table.headings.find(name)]
         )
-        timeline = lay_out(times, file, self._run.step)
+        whole = lay_out(times, file, self._run.step)
+        # A counter's first reading only says where it begins.
+        timeline = whole.without_first_span() if whole.is_counter else whole
         decimal = file.decimal or find_decimal(table, used)
         self._readings.append(_reading(timeline, file))
         for source, name, column, needed in chosen:
             try:
-                values, unit = _values(timeline, source, column, decimal)
+                values, unit = _values(whole, source, column, decimal)
             except InputError as error:
                 self.problems += error.problems if needed else ()
                 continue
@@ -151,6 +151,7 @@ class ProfileFiles:
                     f" {earlier.timeline.table.path.name}. Give one of them another name."
                 )
             elif needed or not earlier:
+                values = values[1:] if whole.is_counter else values
                 self._series[name] = _Series(timeline, column, values, needed)
 
     def _choose(self, table: Table, source: Source) -> Iterator[tuple[str, int, bool]]:
@@ -167,8 +168,8 @@ class ProfileFiles:
         picks = []
         for name, wanted in names.items():
             columns = table.headings.find(wanted)
-            if not columns and not source.column and source.name and len(table.headings) == 1:
-                columns = list(table.headings)
+            if not columns and not source.column and source.name:
+                columns = _only_values(table, source)
             if columns or heading:
                 self.names.add(name)
             if len(columns) == 1:
@@ -193,6 +194,19 @@ class ProfileFiles:
             spare = table.cells.keys() - {column for _, column, _ in picks}
             picks += [(table.headings[column], column, False) for column in spare if is_narrow]
         yield from sorted(picks, key=lambda pick: pick[1])
+
+
+def _only_values(table: Table, source: Source) -> list[int]:
+    """The column of values, if there is only one beside those of text and those in `where`."""
+    columns = list(table.headings)
+    if len(columns) > 1:
+        selected = {index for name in source.where or () for index in table.headings.find(name)}
+        columns = [
+            index
+            for index in table.headings.keys() - selected
+            if index not in table.cells or any(map(_NUMBER.match, table.cells[index]))
+        ]
+    return columns if len(columns) == 1 else []
 
 
 def _zone_of_site(tables: Sequence[Table]) -> tzinfo | None:
@@ -220,22 +234,13 @@ def _reading(timeline: Timeline, source: Source) -> str:
 
 def _values(timeline: Timeline, source: Source, column: int, decimal: str) -> tuple[Array, str]:
     """A column's scaled value in each span, as power if it is energy, and its cells' unit."""
-    table = timeline.table
-    heading = table.headings[column]
-    by_row, unit = parse_quantities(table.cells[column], decimal)
-    by_row[(np.abs(by_row) > MAX_MAGNITUDE) | (by_row == missing_value(table))] = np.nan
-    values = timeline.values(by_row) * source.scale
-    hours = np.diff(timeline.edges) / HOUR
-    if source.quantity == "energy":
-        return values / hours, unit
-    # Under the heading, a unit of energy is no cause for doubt if the scale already converts it.
-    converts = source.scale and not math.log10(abs(source.scale)).is_integer()
-    label = f"{heading} {unit} {'' if converts else table.units[column]}"
-    in_doubt = not source.quantity and ENERGY_UNIT.search(label) and not _MONEY.search(label)
-    if in_doubt and (hours[~np.isnan(values)] != 1).any():
-        raise InputError(
-            f"{table.place}: column {quote(heading)} looks like energy, and its"
-            " rows are not an hour long. Give quantity: energy for it in the case, or quantity:"
-            " power to take the values as they are."
-        )
-    return values, unit
+    cells = timeline.table.cells[column]
+    by_row, unit = parse_quantities(cells, decimal)
+    by_row[(np.abs(by_row) > MAX_MAGNITUDE) | (by_row == missing_value(timeline.table))] = np.nan
+    if source.blank is not None:
+        is_blank = np.array([is_blank_cell(cell) for cell in cells])
+        by_row[is_blank] = 0.0
+    values = timeline.values(by_row)
+    if source.blank == "hold":
+        values = timeline.held(values, is_blank)
+    return as_power(values, timeline, source, column, unit), unit

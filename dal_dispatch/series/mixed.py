@@ -12,7 +12,9 @@ from dal_dispatch.series.time_columns import words_of
 from dal_dispatch.series.time_zones import HOUR, Times
 
 # Under these headings, a second value is always a second series.
-_NAMES_A_SERIES = re.compile(r"(entity|statistic|sensor)( id| name)?|field|measurement|topic")
+_NAMES_A_SERIES = re.compile(
+    r"(entity|statistic|sensor)( id| name)?|field|measurement|topic|units?|uom|einheit"
+)
 # Under these it may be, but a meter is also replaced, and a tariff has zones too.
 _MAY_NAME_ONE = re.compile(
     r"\b(id|name|sensor|meter|device|inverter|channel|register|circuit|phase|serial|series|metric"

@@ -23,6 +23,7 @@ _SPELLINGS = {
 }
 _WITH_UNIT = re.compile(r"(.*\d)\s*((?:[^\W\d_]|[°¢]|[€$£]?/(?=[^\W\d]))[^\s\d]*[23]?)\s*")
 _ELECTRIC = re.compile(r"([mkKMG]?)(W|Wh|VA|[vV][aA][rR])|([kK]?)(?i:(wh?))")
+_BLANKS = {"", "-", "nan", "na", "n/a", "#n/a", "null", "none", "unavailable", "unknown"}
 _TO_KILO = {"m": 1e-6, "": 1e-3, "k": 1, "K": 1, "M": 1e3, "G": 1e6}
 
 
@@ -50,6 +51,11 @@ def find_decimal(table: Table, used: Iterable[int]) -> str:
             " Give decimal: point or decimal: comma for this file in the case.",
         )
     return "point"
+
+
+def is_blank_cell(cell: str) -> bool:
+    """Whether a cell is empty, or has a word such as NaN that says so."""
+    return cell.strip().lower() in _BLANKS
 
 
 def parse_numbers(cells: list[str], decimal: str) -> Array:

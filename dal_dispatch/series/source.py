@@ -18,7 +18,8 @@ class Source:
     where: Mapping[str, str | tuple[str, ...]] | None = None
     sheet: str | None = None
     scale: float = 1.0
-    quantity: Literal["power", "energy"] | None = None
+    quantity: Literal["power", "energy", "counter"] | None = None
+    blank: Literal[0, "hold"] | None = None
     time_zone: str | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     decimal: Literal["point", "comma"] | None = None
@@ -33,5 +34,7 @@ class Source:
             raise ValueError(f"scale is {self.scale:g}. Give a realistic, finite value.")
         if not 1e-6 <= self.repeat_hours <= 100_000:
             raise ValueError(f"repeat_hours is {self.repeat_hours:g}. Give a length such as 168.")
+        if self.quantity == "counter" and self.blank == 0:
+            raise ValueError("blank is 0, but a counter keeps its reading. Give blank: hold.")
         if self.time_zone:
             find_zone(self.time_zone)

@@ -8,24 +8,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from dal_dispatch.documents.text import printable, quote, read_text, suggest
+from dal_dispatch.documents.text import quote, suggest
 from dal_dispatch.errors import InputError
-from dal_dispatch.series import workbook
+from dal_dispatch.series.formats import MAX_ROWS, open_table, too_many_rows
 from dal_dispatch.series.layout import (
     MAX_TITLE_ROWS,
     Headings,
     Layout,
     Row,
-    find_layout,
-    read_rows,
 )
 from dal_dispatch.series.source import Source
 from dal_dispatch.series.stamps import Stamp
 from dal_dispatch.series.time_columns import TimeColumns, find_time_columns
-from dal_dispatch.series.weather import label_weather
 
-MAX_MB = 128
-MAX_ROWS = 2_000_000
 MAX_SPARE_COLUMNS = 50  # In a wider file, only the columns that are asked for are read.
 _MAX_FAULTS = 1000
 _SAMPLE_ROWS = 300
@@ -93,18 +88,13 @@ def refusal(faults: Sequence[Fault]) -> InputError:
 
 def read_table(source: Source, wanted: Collection[str]) -> Table:
     """Read a file's `wanted` columns, and the others too if they are few."""
-    path, text, layout = _open(source, wanted)
+    path, layout, notes, rows = open_table(source, wanted)
     header = layout.header.cells
-    rows = read_rows(path, text, layout.separator)
-    notes = []
-    while (row := next(rows)).line < layout.first.line:
-        notes.append(row)
     under = [note.cells for note in notes if note.line > layout.header.line]
     under = [cells for cells in under if len(cells) > 1 and not cells[0].startswith("#")]
-    notes = [note for note in notes if note.line != layout.header.line]
 
     selection = _Selection(source, path, layout)
-    rows = filter(selection.keeps, itertools.chain([row], rows))
+    rows = filter(selection.keeps, rows)
     sample = list(itertools.islice(rows, _SAMPLE_ROWS))
     timed = [row.cells for row in sample if layout.time.read(row.cells)]
     selection.check()
@@ -132,31 +122,6 @@ def read_table(source: Source, wanted: Collection[str]) -> Table:
     return dataclasses.replace(
         table, rows_in_file=len(table.lines) + len(table.faults) + selection.passed_over
     )
-
-
-def _open(source: Source, wanted: Collection[str]) -> tuple[Path, str, Layout]:
-    path = source.file
-    if workbook.is_zipped(path):
-        sheet, text = workbook.read_sheet(path, source.sheet, MAX_MB, MAX_ROWS + MAX_TITLE_ROWS)
-        path = path.with_name(f"{path.name}[{printable(sheet).replace('/', ' ')}]")
-        layout = find_layout(text, wanted, workbook.SEPARATOR)
-    else:
-        # A wrong code page can garble a heading, which is then not found, but never a number.
-        text = read_text(path, max_mb=MAX_MB, encoding=source.encoding, fallback="cp1252")
-        if source.sheet:
-            raise InputError(f"{path}: this is not an .xlsx workbook. Remove sheet from the case.")
-        if text.count("\n") > MAX_ROWS + MAX_TITLE_ROWS:
-            raise InputError(
-                f"{path}: there are more than {MAX_ROWS:,} rows. Use a part of the file."
-            )
-        text = label_weather(text)
-        layout = find_layout(text, wanted)
-    if not layout:
-        raise InputError(
-            f"{path}:1: there is no header with rows of times and values under it. Begin with a"
-            " header such as time,load, and write times like 06:15 or 2024-06-21 06:15."
-        )
-    return path, text, layout
 
 
 class _Selection:
@@ -229,6 +194,8 @@ def _fill(table: Table, time: TimeColumns, rows: Iterable[Row]) -> None:
                 " Name every column, and quote numbers that have a comma."
             )
         else:
+            if len(table.lines) > MAX_ROWS:
+                raise too_many_rows(table.path)
             table.lines.append(line)
             table.stamps.append(stamps)
             for index, column in table.cells.items():

@@ -167,9 +167,9 @@ def _add_numbered(
     wanted = [] if timed else ["hour", "minute"]
     if not spelled and {"month", "day"} <= leading.keys():
         wanted += ["year", "month", "day"]
-    elif not spelled and "hour" not in leading and "time" in leading:
-        wanted = ["time"]
     numbered = {key: leading[key] for key in wanted if key in leading}
+    if not spelled and "day" not in numbered and "hour" not in leading:
+        numbered = _counted_columns(header, rows[0], leading.get("time")) or numbered
     columns = columns._replace(numbered=numbered)
 
     # A heading such as Delivery Hour counts only if the time is not complete without it.
@@ -184,6 +184,24 @@ def _add_numbered(
                 numbered[key] = index
                 break
     return columns
+
+
+def _counted_columns(header: Sequence[str], row: Sequence[str], time: int | None) -> dict[str, int]:
+    """The columns of a row's time and perhaps its end, if they hold Unix time or day numbers."""
+    counts = {}
+    for index, (heading, cell) in enumerate(zip(header, row, strict=False)):
+        if roles_of(heading) & {"time", "start", "end"}:
+            with contextlib.suppress(ValueError):
+                counts[index] = _number(cell)
+    if time is None:
+        time = next((i for i, count in counts.items() if count > 3e8 and _from_count(count)), None)
+    if time is None:
+        return {}
+    for index, count in counts.items():
+        follows_soon = time in counts and counts[time] < count < 1.002 * counts[time]
+        if follows_soon and "end" in roles_of(header[index]) and count > 3e8:
+            return {"time": time, "end": index}
+    return {"time": time}
 
 
 def _counts(index: int, rows: Sequence[Sequence[str]]) -> bool:
@@ -209,7 +227,7 @@ def _number(cell: str) -> float:
 
 def _from_numbers(numbers: Mapping[str, float]) -> tuple[Stamp, ...]:
     if "time" in numbers:
-        return _from_count(numbers["time"])
+        return tuple(stamp for count in numbers.values() for stamp in _from_count(count))
     day = None
     if "day" in numbers:
         year = f"{int(numbers['year']):04}" if "year" in numbers else NO_YEAR

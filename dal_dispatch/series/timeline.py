@@ -7,12 +7,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dal_dispatch.arrays import Array
 from dal_dispatch.documents.entries import MAX_MAGNITUDE
 from dal_dispatch.documents.text import printable, quote
 from dal_dispatch.series.clock import Clock, RowTimes
-from dal_dispatch.series.numbers import parse_numbers
+from dal_dispatch.series.numbers import is_blank_cell, parse_numbers
 from dal_dispatch.series.source import Source
 from dal_dispatch.series.table import Table, refusal
 from dal_dispatch.series.time_zones import DAY, HOUR, MINUTE, SECOND, Times, walls_at
@@ -27,6 +28,7 @@ class Timeline:
 
     times: RowTimes
     hold: bool
+    is_counter: bool
     edges: Times
     rows: Times  # the row of each span, or GAP
     repeats: list[tuple[int, int]]  # further rows for a span's time, as (span, row)
@@ -88,6 +90,16 @@ class Timeline:
                 values[span] = np.nan
         return values
 
+    def held(self, values: Array, is_blank: NDArray[np.bool_]) -> Array:
+        """The spans' values, with that of each blank row taken from the span before it."""
+        blank = is_blank[self.rows] & ~np.isnan(values)
+        earlier = np.maximum.accumulate(np.where(blank, -1, np.arange(len(values))))
+        return np.where(earlier < 0, np.nan, values[earlier])
+
+    def without_first_span(self) -> "Timeline":
+        repeats = [(span - 1, row) for span, row in self.repeats if span]
+        return replace(self, edges=self.edges[1:], rows=self.rows[1:], repeats=repeats)
+
     def average(self, values: Array, begins: Times, step: int) -> Array:
         """The mean of the spans' values over each step, so that energy is kept. NaN spreads."""
         widths, missing = np.diff(self.edges), np.isnan(values)
@@ -134,8 +146,9 @@ class Timeline:
         if dated and not self.clock.zone and self.edges[end] - self.edges[first] <= HOUR:
             zone = " If the clocks change here, give the case a time_zone."
         if row == GAP:
+            before = self.rows[first - 1] if first else 0  # A counter's first row has no span.
             return (
-                f"{table.path}:{table.lines[self.rows[first - 1]]}: after this row there is a gap"
+                f"{table.path}:{table.lines[before]}: after this row there is a gap"
                 f" from {since} to {until}. Add the missing rows{avoid}. If each value holds until"
                 f" the next row, give hold: true for this file in the case.{zone}"
             )
@@ -147,9 +160,17 @@ class Timeline:
                     f" {table.lines[row]}, with another value for {heading}."
                     f" Keep one row for each time.{zone}"
                 )
+        why = f"{_why_no_value(table, cell)}. Fill it in{avoid}."
+        if is_blank_cell(cell):
+            why += " To read all such cells, give blank: 0 or blank: hold for this file."
+        elif self.is_counter and re.match(r"[-+]?\d", cell):
+            why = (
+                f"the counter jumps to {printable(cell)}, or the reading before is unknown."
+                f" Correct it{avoid}."
+            )
         return (
             f"{table.path}:{table.lines[row]}: column {heading} has no value from {since} to"
-            f" {until}: {_why_no_value(table, cell)}. Fill it in{avoid}."
+            f" {until}: {why}"
         )
 
 
@@ -177,6 +198,9 @@ def lay_out(times: RowTimes, source: Source, step: int) -> Timeline:
     times = _drop_backward_intervals(times)
     table, period, ending = times.table, times.clock.period, times.ending
     rows, stamps = times.rows, times.stamps
+    is_counter = source.quantity == "counter"
+    if is_counter and (period or stamps.min() == stamps.max()):
+        raise table.error(0, "a counter needs at least two readings with dates. Add them.")
     if period and not times.clock.yearly and times.faults:
         raise refusal(times.faults)
     if period and stamps.max() > period:
@@ -213,7 +237,14 @@ def lay_out(times: RowTimes, source: Source, step: int) -> Timeline:
         edges, owners, spans = (period or 0) - edges[::-1], owners[::-1], len(owners) - 1 - spans
     again = np.flatnonzero(owners[spans] != rows)
     repeats = [(int(spans[index]), int(rows[index])) for index in again]
-    return Timeline(times=times, hold=source.hold, edges=edges, rows=owners, repeats=repeats)
+    return Timeline(
+        times=times,
+        hold=source.hold,
+        is_counter=is_counter,
+        edges=edges,
+        rows=owners,
+        repeats=repeats,
+    )
 
 
 def _drop_backward_intervals(times: RowTimes) -> RowTimes:
@@ -246,10 +277,18 @@ def _with_last_moment(lengths: Times, spacing: Times) -> Times:
 
 
 def _usual_lengths(spacing: Times, usual: int) -> Times:
-    """How long each row should last. A long, even run of rows sets its own resolution."""
+    """How long each row should last. A long, even run of rows sets its own resolution.
+
+    So does a short run at either end of the file, which may be what the file shows of a long one.
+    """
     lengths = np.full(len(spacing) + 1, usual)
     changes = np.flatnonzero(np.diff(spacing, prepend=0, append=0))
     for first, end in itertools.pairwise(changes):
         if end - first >= _EVEN_RUN:
             lengths[first : end + 1] = spacing[first]
+        elif end - first > 1 and usual < spacing[first] <= HOUR:
+            if first == 0:
+                lengths[:end] = spacing[first]
+            if end == len(spacing):
+                lengths[first:] = spacing[first]
     return lengths

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -16,6 +17,10 @@ from dal_dispatch.series.layout import TOP_ROWS, find_layout
 
 SEPARATOR = "\t"
 _DAY_ZERO = datetime(1899, 12, 31)
+_IS_READ_WHOLE = re.compile(r"xl/(styles|workbook)\.xml|docProps/.*|.*\.rels|\[Content_Types.*")
+_MOST_TAGS = 500_000  # Excel itself holds at most 65,490 cell formats.
+_MOST_PACKED = 100  # Rows of data pack about tenfold.
+_BLOCK = 64  # columns
 
 
 def is_zipped(path: Path) -> bool:
@@ -31,7 +36,8 @@ def read_sheet(path: Path, name: str | None, max_mb: int, max_rows: int) -> tupl
     try:
         with path.open("rb") as file, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of styles and other parts that openpyxl leaves out
-            parts = zipfile.ZipFile(file).infolist()
+            archive = zipfile.ZipFile(file)
+            parts = archive.infolist()
             if not any(part.filename.startswith("xl/") for part in parts):
                 raise InputError(
                     f"{path}: this is an archive, but not an .xlsx workbook."
@@ -40,6 +46,11 @@ def read_sheet(path: Path, name: str | None, max_mb: int, max_rows: int) -> tupl
             # zipfile never unpacks more of a part than the size that is declared for it.
             limit = _Limit(path, max_mb, max_rows)
             limit.check(sum(part.file_size for part in parts))
+            if bloated := next((part for part in parts if _is_bloated(archive, part)), None):
+                raise InputError(
+                    f"{path}: its part {printable(bloated.filename)} has far more entries than its"
+                    " data need. Copy the table into a new workbook, or save it as CSV."
+                )
             book = _openpyxl(path).load_workbook(
                 file, read_only=True, data_only=True, keep_links=False
             )
@@ -53,6 +64,15 @@ def read_sheet(path: Path, name: str | None, max_mb: int, max_rows: int) -> tupl
             f"{path}: this workbook is damaged ({printable(str(error).strip())})."
             " Save it again as .xlsx or CSV."
         ) from None
+
+
+def _is_bloated(archive: zipfile.ZipFile, part: zipfile.ZipInfo) -> bool:
+    """Whether a part would take openpyxl minutes or gigabytes, with no data to show for it."""
+    if _IS_READ_WHOLE.fullmatch(part.filename):
+        with archive.open(part) as file:
+            blocks = iter(lambda: file.read(2**20), b"")
+            return sum(block.count(b"<") for block in blocks) > _MOST_TAGS
+    return part.file_size > max(2**22, _MOST_PACKED * part.compress_size)
 
 
 def _openpyxl(path: Path) -> Any:
@@ -82,10 +102,9 @@ class _Limit:
                 " Use a part of it."
             )
 
-    def count(self, text: str, row: int) -> str:
-        self._size += len(text) + 1
+    def count(self, size: int, row: int) -> None:
+        self._size += size
         self.check(self._size, row)
-        return text
 
 
 def _choose(path: Path, sheets: dict[str, Any], name: str | None, limit: _Limit) -> str:
@@ -108,10 +127,21 @@ def _choose(path: Path, sheets: dict[str, Any], name: str | None, limit: _Limit)
 
 
 def _lines(sheet: Any, limit: _Limit) -> Iterator[str]:
+    """A sheet's rows as text. A block of columns is left out until a row has a value in it."""
     sheet.reset_dimensions()  # Some programs declare one cell, and others a million rows.
+    shown = [0]  # the first column of each block, in the order of their first values
     for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
-        limit.count("", number)
-        yield SEPARATOR.join(limit.count(_spell(value), number) for value in row)
+        blocks = {first: row[first : first + _BLOCK] for first in range(0, len(row), _BLOCK)}
+        filled = {first for first, block in blocks.items() if block.count(None) < len(block)}
+        shown += sorted(filled.difference(shown))
+        cells: list[str] = []
+        for place, first in enumerate(shown):
+            if first in filled or first == 0:
+                cells += [""] * (place * _BLOCK - len(cells))
+                cells += map(_spell, blocks.get(first, ()))
+        line = SEPARATOR.join(cells)
+        limit.count(max(len(line) + 1, len(row)), number)
+        yield line
 
 
 def _spell(value: object) -> str:

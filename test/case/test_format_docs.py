@@ -13,7 +13,7 @@ from dal_dispatch.case.reader import load_case
 from dal_dispatch.case.schema import CaseFile
 from dal_dispatch.documents import document, yaml_tree
 from dal_dispatch.series import files as profiles
-from dal_dispatch.series import table
+from dal_dispatch.series import formats, json_table, layout
 from dal_dispatch.series.profiles import MAX_STEPS
 from dal_dispatch.series.source import Source
 from dal_dispatch.units import rows
@@ -63,9 +63,10 @@ def test_the_table_has_every_field_with_its_default():
         (FORMAT, f"Buses | {validation.MAX_BUSES:,} "),
         (FORMAT, f"`horizon` | {model.MAX_HORIZON:,} "),
         (FORMAT, f"`steps` | {MAX_STEPS:,} "),
-        (SERIES, f"CSV file | {table.MAX_MB} MB"),
-        (SERIES, f"Rows | {table.MAX_ROWS:,} "),
-        (SERIES, f"header | {table.MAX_TITLE_ROWS} "),
+        (SERIES, f"CSV file | {formats.MAX_MB} MB"),
+        (SERIES, f"JSON file | {json_table.MAX_MB} MB"),
+        (SERIES, f"Rows | {formats.MAX_ROWS:,} "),
+        (SERIES, f"header | {layout.MAX_TITLE_ROWS} "),
         (SERIES, f"resampling | {profiles.MAX_VALUES:,} "),
     ],
     ids=lambda text: text[:12],

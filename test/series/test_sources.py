@@ -6,8 +6,10 @@ from pathlib import Path
 import pytest
 import yaml
 
+from dal_dispatch import simulate
 from dal_dispatch.case.reader import load_case
 from dal_dispatch.cli.main import main
+from dal_dispatch.state import State
 
 INPUTS = Path(__file__).parent / "inputs"
 MIDNIGHT = datetime(2024, 6, 21)
@@ -16,12 +18,15 @@ MIDNIGHT = datetime(2024, 6, 21)
 @pytest.mark.parametrize("folder", sorted(INPUTS.iterdir()), ids=lambda path: path.name)
 def test_reference_inputs(folder, problems_of):
     expected = yaml.safe_load((folder / "expected.yaml").read_text())
-    if "error_names" in expected:
+    if words := expected.get("error_names"):
         (problem,) = problems_of(load_case, folder)
-        assert all(word in problem for word in expected["error_names"])
+        assert all(word in problem for word in words)
+    elif "total_cost" in expected:
+        cost = simulate(folder).summary["total_cost"]
+        assert cost == pytest.approx(expected["total_cost"], abs=1e-3)
     else:
         case = load_case(folder)
-        load_kw = case.profiles.window("shape", 0, case.steps)
+        load_kw = case.loads_kw(case.ahead(State(profile_step=0), case.steps)).sum(axis=0)
         assert load_kw == pytest.approx(expected["load_kw"], abs=expected.get("within", 1e-9))
 
 

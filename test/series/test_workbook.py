@@ -8,7 +8,7 @@ from datetime import date, datetime, time, timedelta
 import openpyxl
 import pytest
 
-from dal_dispatch.series import table
+from dal_dispatch.series import formats, workbook
 
 MIDNIGHT = datetime(2024, 6, 21)
 LOAD = [("time", "x"), (MIDNIGHT, 1.234), (MIDNIGHT + timedelta(hours=12), 2)]
@@ -81,9 +81,29 @@ def test_choosing_a_sheet(read, problems_of):
     ids=["padding", "far row", "far column", "entities", "cut"],
 )
 def test_limits_hold_for_the_unpacked_data(read, problems_of, monkeypatch, old, new, expected):
-    monkeypatch.setattr(table, "MAX_MB", 1)
-    monkeypatch.setattr(table, "MAX_ROWS", 100)
+    monkeypatch.setattr(formats, "MAX_MB", 1)
+    monkeypatch.setattr(formats, "MAX_ROWS", 100)
     assert expected in problems_of(read, edited(book(Load=LOAD), old, new), source="sheet: Load")[0]
+
+
+@pytest.mark.parametrize(
+    ("old", "filler"),
+    [(b"</cellXfs>", b"<xf/>"), (b"</row></sheetData>", b"<c/>")],
+    ids=["styles", "cells"],
+)
+def test_millions_of_entries_are_refused_before_they_are_parsed(
+    read, problems_of, monkeypatch, old, filler
+):
+    data = edited(book(Load=LOAD), old, filler * 1_200_000 + old)
+    monkeypatch.delattr(openpyxl, "load_workbook")
+    assert "far more entries than its data need" in problems_of(read, data)[0]
+
+
+def test_the_empty_columns_before_a_far_one_are_not_spelled_out(read, tmp_path):
+    far = [{1: time, 16384: value} for time, value in LOAD]
+    assert read(book(Load=far), step=720).profiles.columns["x"].tolist() == [1.234, 2]
+    _, text = workbook.read_sheet(tmp_path / "x.csv", "Load", max_mb=1, max_rows=10)
+    assert len(text) < 1000
 
 
 def test_without_the_extra(read, problems_of, monkeypatch):
