@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 from dal_dispatch.case.model import Case, bus_owners
 from dal_dispatch.deployment.discovery import claim_domain, require_protection
+from dal_dispatch.deployment.names import slug
 from dal_dispatch.devices import Device, load_devices, loopback_devices, write_devices
 from dal_dispatch.documents.text import listing, printable
 from dal_dispatch.errors import InputError
@@ -26,8 +27,21 @@ class Process:
     """One `dal-dispatch` command."""
 
     role: Literal["plant", "controller", "bridge", "emulator"]
-    label: str
+    subsystems: Sequence[str]  # whose nodes it holds
     arguments: Sequence[str]
+
+    @property
+    def label(self) -> str:
+        """What messages call it."""
+        return f"{self.role} {listing(self.subsystems, 3)}" if self.subsystems else self.role
+
+    @property
+    def name(self) -> str:
+        """What `launch` puts before its output: its first node's name, and how many more it has."""
+        if not self.subsystems:
+            return self.role
+        first, more = f"{self.role}_{slug(self.subsystems[0])}", len(self.subsystems) - 1
+        return f"{first}_and_{more}_more" if more else first
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +66,7 @@ class Plan:
             is_finished = summary.get("status") == "finished"
             return None if is_finished else f"the plant ended early, with code {code}"
         if code == 2 or (code == 1 and not summary.get("steps")):
-            return f"{process.role} {process.label} did not start"
+            return f"{process.label} did not start"
         return None
 
 
@@ -105,7 +119,7 @@ def make_plan(case: Case, settings: RosSettings, out: Path | None, *, overwrite:
     def nodes(role: Literal["controller", "bridge"], group: Sequence[str]) -> Process:
         # By number: a command line is no place for users' text.
         numbers = ",".join(str(names.index(name)) for name in group)
-        return Process(role, listing(group, 3), ["node", place, f"--{role}s", numbers])
+        return Process(role, group, ["node", place, f"--{role}s", numbers])
 
     processes = [
         nodes("controller", names[first : first + size]) for first in range(0, len(names), size)
@@ -122,7 +136,7 @@ def make_plan(case: Case, settings: RosSettings, out: Path | None, *, overwrite:
             "--speed",
             str(settings.speed),
         ]
-        processes.append(Process("emulator", "of the devices", arguments))
+        processes.append(Process("emulator", (), arguments))
     if settings.plant:
-        processes.append(Process("plant", "", ["node", place, "--plant-of-run"]))
+        processes.append(Process("plant", (), ["node", place, "--plant-of-run"]))
     return Plan(folder, settings, processes, claim)

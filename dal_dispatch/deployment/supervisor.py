@@ -33,7 +33,7 @@ def supervise(plan: Plan) -> None:
                 if process.role == "plant":
                     return
                 print(
-                    f"{process.role} {process.label} ended with code {code}: restarting",
+                    f"{process.label} ended with code {code}: restarting",
                     file=sys.stderr,
                 )
                 time.sleep(_RESPAWN_S)

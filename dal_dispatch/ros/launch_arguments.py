@@ -1,10 +1,12 @@
 """What one of our launch files was given: by the command line, or by the parent that includes it.
 
-`launch` keeps all arguments in one table. A parent's `mode` would become ours, and what we declare
-would become the parent's. So we read only what our own include passes, and declare in a scope.
+`launch` keeps all arguments in one table. A launch with one run reads that table, as any launch
+file does. With several runs, the second would inherit the first one's `out`, so each reads only
+what its own include passes. What we declare stays in a scope, and never becomes the parent's.
 """
 
 import inspect
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -16,15 +18,38 @@ from launch.actions import (
     LogInfo,
     OpaqueFunction,
     ResetLaunchConfigurations,
+    TimerAction,
 )
 from launch.launch_context import LaunchContext
 from launch.launch_description import LaunchDescription
 from launch.utilities import normalize_to_list_of_substitutions, perform_substitutions
 
+from dal_dispatch.configure import typed_options
 from dal_dispatch.documents.document import read_scalar
 from dal_dispatch.documents.text import listing, suggest
-from dal_dispatch.errors import RunError
+from dal_dispatch.errors import InputError, RunError
 from dal_dispatch.settings import RosSettings, options
+
+
+@dataclass
+class Includes:
+    """What is known of all the includes of our files in one launch."""
+
+    runs: int = 0
+    any_passes_shutdown: bool = False
+
+    @classmethod
+    def of(cls, context: LaunchContext) -> "Includes":
+        key = "dal_dispatch_includes"
+        if key not in context.get_locals_as_dict():
+            context.extend_globals({key: cls()})
+        includes: Includes = context.get_locals_as_dict()[key]
+        return includes
+
+    @property
+    def is_one_run(self) -> bool:
+        """Whether the launch is built around one run, which takes its arguments and ends it."""
+        return self.runs <= 1 and not self.any_passes_shutdown
 
 
 @dataclass(frozen=True)
@@ -34,6 +59,7 @@ class Arguments:
     given: dict[str, str]
     is_included: bool  # in a parent, and so not the whole launch
     pushed_namespace: str  # by the parent's PushRosNamespace
+    includes: Includes
 
     def switch(self, name: str, *, default: bool = False) -> bool:
         text = self.given.pop(name, str(default))
@@ -50,14 +76,21 @@ class Arguments:
         return f"{self.pushed_namespace}/{own}" if is_chosen else self.pushed_namespace
 
 
-def describe(own: Mapping[str, str], start: Callable[[Arguments], list[Any]]) -> LaunchDescription:
-    """A launch file whose arguments are `own`, with their help texts, and all the settings."""
+def describe(
+    own: Mapping[str, str],
+    start: Callable[[Arguments], list[Any]],
+    is_run: Callable[[Mapping[str, str]], bool] = lambda arguments: True,
+) -> LaunchDescription:
+    """A launch file whose arguments are `own`, with their help texts, and all the settings.
+
+    `is_run` tells from the arguments whether the file starts a run, and not just a part of one.
+    """
     texts = dict(own) | {
         name: f"{option.help} (default: {option.default_text})"
         for name, option in options(RosSettings).items()
     }
 
-    def read_and_start(context: LaunchContext) -> list[Any]:
+    def read(context: LaunchContext) -> list[Any]:
         table, (include, is_isolated) = context.launch_configurations, _including_action()
         passed = _names_passed(include, context) if include else []
         # `launch` accepts any name, so a misspelt one would be lost without a word.
@@ -67,24 +100,64 @@ def describe(own: Mapping[str, str], start: Callable[[Arguments], list[Any]]) ->
         if is_isolated or not include:  # then all that is in the table was put there for us
             passed = list(table)
         found = {name: table[name] for name in texts if table.get(name)}
-        actions = start(
-            Arguments(
-                given={name: value for name, value in found.items() if name in passed},
-                is_included=not _is_whole_launch(include, context),
-                pushed_namespace=(table.get("ros_namespace") or "").strip("/"),
-            )
-        )
-        if left := [name for name in found if name not in passed]:
-            note = f"dal_dispatch takes only what its include passes, so not: {listing(left)}"
-            return [LogInfo(msg=note), *actions]
-        return actions
+        includes, is_included = Includes.of(context), not _is_whole_launch(include, context)
+        includes.runs += is_run(found)
+        includes.any_passes_shutdown |= "shutdown" in found and "shutdown" in passed
+        pushed_namespace = (table.get("ros_namespace") or "").strip("/")
+
+        def begin() -> list[Any]:
+            given = {
+                name: text
+                for name, text in found.items()
+                if name in passed or (includes.is_one_run and not _means_something_else(name, text))
+            }
+            left = [name for name in found if name not in given]
+            actions = start(Arguments(given, is_included, pushed_namespace, includes))
+            if left:
+                note = (
+                    f"dal_dispatch leaves aside the parent's {listing(left)}. "
+                    "Pass in the include whatever is meant for it."
+                )
+                return [LogInfo(msg=note), *actions]
+            return actions
+
+        return [_after_the_other_includes(context, begin)] if is_included else begin()
 
     # An empty argument means "not given", so that a settings file can speak.
     declared = [
         DeclareLaunchArgument(name, default_value="", description=text)
         for name, text in texts.items()
     ]
-    return LaunchDescription([GroupAction([*declared, OpaqueFunction(function=read_and_start)])])
+    return LaunchDescription([GroupAction([*declared, OpaqueFunction(function=read)])])
+
+
+def _means_something_else(name: str, text: str) -> bool:
+    """Whether a parent's argument only shares the name of a setting, as `mode:=teleop` does.
+
+    A value that is out of range or misspelt counts as meant for us, so that it is refused.
+    """
+    if name not in options(RosSettings):
+        return False
+    try:
+        typed_options(RosSettings, {name: text})
+    except InputError as error:
+        return "Did you mean" not in str(error)
+    return False
+
+
+def _after_the_other_includes(context: LaunchContext, begin: Callable[[], list[Any]]) -> Any:
+    """Call `begin` once the parent has been read to its end, in the scope that we have now."""
+    table, environment = dict(context.launch_configurations), dict(os.environ)
+
+    def restore_and_begin(context: LaunchContext) -> list[Any]:
+        context.launch_configurations.clear()
+        context.launch_configurations.update(table)
+        os.environ.clear()
+        os.environ.update(environment)
+        return begin()
+
+    scope = GroupAction([OpaqueFunction(function=restore_and_begin)])
+    return TimerAction(period=0.0, actions=[scope])
 
 
 def _including_action() -> tuple[IncludeLaunchDescription | None, bool]:

@@ -3,12 +3,11 @@
 import os
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import launch.logging
 from launch.actions import EmitEvent, ExecuteProcess, LogInfo, Shutdown
 from launch.events.process import ShutdownProcess
 from launch.launch_context import LaunchContext
@@ -19,17 +18,19 @@ from launch_ros.substitutions import ExecutableInPackage
 from dal_dispatch.case.reader import load_case
 from dal_dispatch.configure import fit, read_settings
 from dal_dispatch.deployment import bundle
+from dal_dispatch.deployment.names import slug
 from dal_dispatch.deployment.orphans import parent_environment
 from dal_dispatch.deployment.plan import Plan, Process, hil_defaults, make_plan
 from dal_dispatch.deployment.shutdown_order import PATIENCE_S
-from dal_dispatch.errors import RunError
+from dal_dispatch.errors import InputError, RunError
 from dal_dispatch.ros.launch_arguments import Arguments, describe
 from dal_dispatch.settings import RosSettings, options
 
 _COMMON = {
     "out": "run folder (default: a new one under runs/)",
     "overwrite": "replace an earlier run",
-    "shutdown": "shut the whole launch down when this has ended (default: unless it is included)",
+    "shutdown": "shut the whole launch down when this has ended "
+    "(default: if it is the launch's only run)",
 }
 _CASE = {"case": "a case's file or folder, or a shipped case (default: pge69)"}
 _OF_RUN = {
@@ -84,16 +85,37 @@ def describe_bundle() -> LaunchDescription:
             own = read_settings(RosSettings, folder / bundle.SETTINGS, {}).namespace
             given["namespace"] = arguments.namespace(given.get("namespace", own))
 
-        def ended(code: int) -> list[Any]:
+        def ended(code: int, context: LaunchContext) -> list[Any]:
             if code == 2:  # bad input, which another start will not mend
-                return group.end(failure="the node did not start")
-            return [] if code else group.end()
+                return group.end(context, failure="the node did not start")
+            return [] if code else group.end(context)
 
-        command = ["node", str(folder), *_flags(arguments)]
-        group.add(command, given.get("namespace"), ended, respawn=True)
+        flags = _flags(arguments)
+        name = _label(folder, is_bridge="--bridge" in flags)
+        group.add(name, ["node", str(folder), *flags], given.get("namespace"), ended, respawn=True)
         return group.actions
 
-    return describe(_OF_BUNDLE | _COMMON, start)
+    def is_run(found: Mapping[str, str]) -> bool:
+        """A plant or a site keeps a record and can finish. A controller only follows a plant."""
+        return _role(Path(found.get("bundle", "")))[0] != "controller"
+
+    return describe(_OF_BUNDLE | _COMMON, start, is_run)
+
+
+def _role(folder: Path) -> tuple[str, str | None]:
+    """The kind of a bundle's node, and its subsystem."""
+    try:
+        manifest = bundle.read_manifest(folder)
+    except InputError:  # the node will say what is wrong
+        return "node", None
+    if manifest.subsystem is None:
+        return "plant", None
+    return "site" if manifest.field else "controller", manifest.subsystem
+
+
+def _label(folder: Path, *, is_bridge: bool) -> str:
+    role, subsystem = _role(folder)
+    return f"{'bridge' if is_bridge else role}_{slug(subsystem)}" if subsystem else role
 
 
 class _Group:
@@ -101,14 +123,16 @@ class _Group:
 
     def __init__(self, arguments: Arguments) -> None:
         self.actions: list[ExecuteProcess] = []
-        self._ends_launch = arguments.switch("shutdown", default=not arguments.is_included)
+        self._includes = arguments.includes
+        self._shutdown = arguments.switch("shutdown") if "shutdown" in arguments.given else None
         self._has_ended = False
 
     def add(
         self,
+        label: str,
         command: list[str],
         namespace: str | None,
-        ended: Callable[[int], list[Any]],
+        ended: Callable[[int, LaunchContext], list[Any]],
         *,
         respawn: bool,
     ) -> None:
@@ -117,7 +141,9 @@ class _Group:
         def on_exit(event: Any, context: LaunchContext) -> list[Any]:
             if "--overwrite" in event.cmd:  # a respawn runs this same list, and must wipe nothing
                 event.cmd.remove("--overwrite")
-            return [] if context.is_shutdown or self._has_ended else ended(event.returncode)
+            if context.is_shutdown or self._has_ended:
+                return []
+            return ended(event.returncode, context)
 
         common: dict[str, Any] = {
             "output": "screen",
@@ -130,32 +156,39 @@ class _Group:
         if command[0] == "node":
             # Absolute, since it holds any pushed namespace already.
             absolute = namespace and f"/{namespace.strip('/')}"
-            action = Node(**_EXECUTABLE, arguments=command, namespace=absolute, **common)
+            action = Node(
+                **_EXECUTABLE, exec_name=label, arguments=command, namespace=absolute, **common
+            )
         else:  # no ROS node, so a parent's parameters and remappings are not for it
-            action = ExecuteProcess(cmd=[ExecutableInPackage(**_EXECUTABLE), *command], **common)
+            action = ExecuteProcess(
+                cmd=[ExecutableInPackage(**_EXECUTABLE), *command], name=label, **common
+            )
         self.actions.append(action)
 
-    def end(self, failure: str | None = None) -> list[Any]:
+    def end(self, context: LaunchContext, failure: str | None = None) -> list[Any]:
+        """Stop these processes, or the whole launch. After a failure the launch exits with 1."""
         self._has_ended = True
-        if self._ends_launch:
+        ends_launch = self._includes.is_one_run if self._shutdown is None else self._shutdown
+        if ends_launch:
             if failure:
-                raise RunError(failure)  # the one way to make `ros2 launch` exit with 1
+                raise RunError(failure)
             return [Shutdown(reason="the run has finished")]
         if failure:
-            launch.logging.get_logger("dal_dispatch").error(failure)
+            # `launch` logs what its loop's handler gets, goes on, and exits with 1 in the end.
+            context.asyncio_loop.call_exception_handler({"message": failure})
         return [EmitEvent(event=ShutdownProcess(process_matcher=lambda a: a in self.actions))]
 
 
 def _add_planned(group: _Group, plan: Plan, process: Process) -> None:
-    def ended(code: int) -> list[Any]:
+    def ended(code: int, context: LaunchContext) -> list[Any]:
         failure = plan.failure(process, code)
         if not failure and process.role != "plant":
             return []
         plan.claim.close()  # a parent may start another run in the same namespace
-        return group.end(failure and f"{failure}. Finished steps are in {plan.folder}.")
+        return group.end(context, failure and f"{failure}. Finished steps are in {plan.folder}.")
 
-    command = list(process.arguments)
-    group.add(command, plan.settings.namespace, ended, respawn=process.role != "plant")
+    command, namespace = list(process.arguments), plan.settings.namespace
+    group.add(process.name, command, namespace, ended, respawn=process.role != "plant")
 
 
 def _flags(arguments: Arguments) -> list[str]:

@@ -155,6 +155,53 @@ def test_the_example_parent_has_two_runs_side_by_side(launch, start, domain, tmp
     lab.finish()
 
 
+def test_a_parent_with_one_run_passes_its_arguments_on_and_ends_with_it(parent, tmp_path):
+    arguments = ("case:=ring6", "steps:=1", "out:=r", "mode:=teleop")
+    output = parent('include("dispatch.launch.py")', *arguments).finish()
+    assert (summary(tmp_path / "r")["case"], summary(tmp_path / "r")["steps"]) == ("ring6", 1)
+    assert "leaves aside the parent's mode" in output  # its value is none of ours
+    assert {"plant", "controller_farm"} <= set(re.findall(r"\[(\w+)-\d+\]", output))
+
+
+@pytest.mark.parametrize(
+    ("argument", "complaint"),
+    [
+        ("rigs:=a", "the plant ended early"),
+        ("link_up:=90", "Did you mean 0.9?"),
+        ("algorithm:=acdl", "Did you mean acdal?"),
+    ],
+)
+def test_a_parent_fails_with_its_one_run(parent, tmp_path, argument, complaint):
+    case = write_case(chain(("a",)), tmp_path / "case")
+    run = parent(f'include("dispatch.launch.py", case="{case}", startup_s="1")', argument)
+    assert complaint in run.finish(code=1)
+
+
+def test_the_bundles_of_one_run_share_the_parents_arguments_and_end_with_the_plant(
+    parent, tmp_path
+):
+    case = write_case(chain(("a",)), tmp_path / "case")
+    assert main(["split", str(case), "--out", str(tmp_path / "b")]) == 0
+    includes = [f'include("controller.launch.py", bundle="b/{name}")' for name in ("a", "plant")]
+    parent(", ".join(includes), "steps:=2", "out:=r", "namespace:=west").finish()
+    assert outcomes_of(tmp_path / "r") == ["converged"] * 2
+
+
+def test_two_runs_keep_their_own_arguments_and_leave_their_parent_running(parent, tmp_path):
+    case = write_case(chain(("a",)), tmp_path / "case")
+    run = parent(
+        f"""
+        include("dispatch.launch.py", case="{case}", out="one", steps="1", seed="7"),
+        include("dispatch.launch.py", case="{case}", out="two", namespace="two"),
+        """,
+        "steps:=3",
+    )
+    wait_for(lambda: len(steps_of(tmp_path / "two")) == 8 and len(run.children()) == 1)
+    assert (summary(tmp_path / "one")["steps"], summary(tmp_path / "two")["seed"]) == (1, 0)
+    os.killpg(run.pid, signal.SIGINT)
+    run.finish()
+
+
 def test_a_parent_keeps_its_arguments_and_chooses_to_end_with_a_run(parent, case, tmp_path):
     output = parent(
         f"""
@@ -169,14 +216,14 @@ def test_a_parent_keeps_its_arguments_and_chooses_to_end_with_a_run(parent, case
         "model:=burger",
     ).finish()
     assert "loss is its own" in output
-    assert "so not: mode" in output
+    assert "leaves aside the parent's mode" in output
     assert (summary(tmp_path / "r")["namespace"], summary(tmp_path / "r")["seed"]) == (
         "site/one",
         7,
     )
 
 
-def test_a_failed_run_and_a_bundle_leave_their_parent_running(parent, tmp_path):
+def test_a_failed_run_beside_another_leaves_that_running_and_fails_the_launch(parent, tmp_path):
     case = write_case(chain(("a",)), tmp_path / "case")
     assert main(["split", str(case), "--steps", "2", "--out", str(tmp_path / "b")]) == 0
     run = parent(
@@ -194,4 +241,4 @@ def test_a_failed_run_and_a_bundle_leave_their_parent_running(parent, tmp_path):
     assert run.child("sleep")
     assert run.child("b/a")
     os.killpg(run.pid, signal.SIGINT)
-    run.finish()
+    run.finish(code=1)
