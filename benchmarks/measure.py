@@ -88,7 +88,8 @@ def rescaled(case: Case, power: float, cost: float) -> Case:
     """The same problem in other units."""
 
     def scale(item: Any) -> Any:
-        factors = {name: power for name in vars(item) if name.endswith(("_kw", "_kwh"))}
+        given = (name for name, value in vars(item).items() if value is not None)
+        factors = {name: power for name in given if name.endswith(("_kw", "_kwh"))}
         if hasattr(item, "cost_linear"):
             factors |= {"cost_linear": cost, "cost_quadratic": cost / power}
         return replace(item, **{name: getattr(item, name) * k for name, k in factors.items()})

@@ -21,7 +21,7 @@ import numpy as np
 
 from dal_dispatch.algorithms.balancing import Balancer
 from dal_dispatch.algorithms.method import Method, Plan
-from dal_dispatch.arrays import Array, shifted
+from dal_dispatch.arrays import Array, clamp, shifted
 from dal_dispatch.case.neighbours import Link
 from dal_dispatch.network.boundary import Boundary
 from dal_dispatch.network.model import Network
@@ -30,6 +30,7 @@ from dal_dispatch.qp.program import Program, Solution
 from dal_dispatch.qp.weights import Form, Weight, form_of
 from dal_dispatch.state import State
 
+# A phase is counted in the offers that arrive on a link, so that waiting does not use it up.
 FULL_STEP_ROUNDS = 30  # and four more for each level of the spanning tree
 DAMPED_ROUNDS = 120
 RELAXATION = 0.7
@@ -37,6 +38,8 @@ SOFTENING = np.array([[0.5], [0.3]])  # the shares of the open flow and price ga
 # The least eigenvalue of a curve for a parent and for a child, over the proximal weight.
 UPWARDS, DOWNWARDS = 0.005, 8.0
 LOOP_STIFFENING = 4.0
+CEILINGS = 2.0, 1e5  # the range in which the bound on the slopes moves, after the full steps
+STALE_WEIGHT = 100.0  # of a link that was cut when the last step ended
 
 
 @dataclass
@@ -52,19 +55,28 @@ class _Curve:
 class Admm(Method):
     """The default algorithm. An offer is a weight, and a correction to the price beside it."""
 
-    def __init__(self, network: Network, *, penalty: float, solver: str) -> None:
+    def __init__(self, network: Network, *, penalty: float, tolerance: float, solver: str) -> None:
         super().__init__(Program(network, solver))
         self._penalty, self._horizon = penalty, network.part.case.horizon
+        self._tolerance = tolerance
         self._known: dict[tuple[str, tuple[int, ...]], _Curve] = {}  # by neighbour and lines
         self._used: set[tuple[str, tuple[int, ...]]] = set()
+        self._curves: dict[str, _Curve] = {}  # of the links in use
         self._curvature: Curvature | None = None
 
     def begin(self, state: State, shift: int | None) -> None:
         self.program.begin(state, shift)
         known, self._known = self._known, {}
-        for key in sorted(self._used) if shift is not None else ():
-            self._known[key] = _through(shifted(known[key].anchor, shift or 0), known[key].weight)
-        self._used = set()
+        used, self._used = self._used, set()
+        if shift is None:
+            return
+        for key in sorted(used):
+            curve = known[key]
+            weight = curve.weight
+            if self._curves.get(key[0]) is not curve:
+                # Its price is out of date, and a flat curve would invite any amount of trade at it.
+                weight = weight.form.diagonal(np.full_like(curve.own_flows, STALE_WEIGHT))
+            self._known[key] = _through(shifted(curve.anchor, shift), weight)
 
     def connect(self, boundary: Boundary, schedules: Mapping[str, Array]) -> None:
         self.boundary, self._curves = boundary, {}
@@ -73,13 +85,15 @@ class Admm(Method):
             self._curves[name] = self._known[key] = self._known.get(key) or self._first_curve(*key)
             self._used.add(key)
         self.program.connect(boundary, schedules, [c.weight.form for c in self._curves.values()])
-        self._full_steps_left = FULL_STEP_ROUNDS + 4 * boundary.height
+        self._full_steps = FULL_STEP_ROUNDS + 4 * boundary.height
+        self._ceilings = dict.fromkeys(boundary.links, self.network.stiffest)
+        self._offers_heard = dict.fromkeys(boundary.links, 0)
         self._balancer: Balancer | None = None
 
     def iterate(self, linked: Collection[str]) -> Plan:
         boundary, curves = self.boundary, self._curves
-        self._full_steps_left -= not self.program.is_on_trial
-        is_newton = self._full_steps_left >= -DAMPED_ROUNDS
+        self._round = 1 + max(self._offers_heard.values(), default=0)
+        is_newton = self._round <= self._full_steps + DAMPED_ROUNDS
         anchor = np.zeros((2, boundary.rows, self._horizon))
         offsets, held_at, proximal = np.zeros((3, boundary.rows, self._horizon))
         weights = []
@@ -127,9 +141,12 @@ class Admm(Method):
         curve, form = self._curves[neighbour], self._curves[neighbour].weight.form
         curve.their_flows, curve.weight = flows, form.unpack(offer[: form.packed_size])
         curve.anchor = np.array([-flows, prices + offer[form.packed_size :].reshape(prices.shape)])
-        if self._full_steps_left >= 0 and not self.boundary.has_loops:
+        self._offers_heard[neighbour] += not self.program.is_on_trial
+        if self._round <= self._full_steps and not self.boundary.has_loops:
             return
         own, offered = self._point[:, self.boundary.links[neighbour]], self._offers[neighbour][0]
+        if self._round > self._full_steps:
+            self._move_ceiling(neighbour, np.abs(own[0] + flows) * _dearness(prices))
         curve.anchor = own + RELAXATION * (curve.anchor - own)
         if self._balancer:
             curve.weight = form.diagonal(np.sqrt(curve.weight.diagonal() * offered.diagonal()))
@@ -137,6 +154,17 @@ class Admm(Method):
             # A line that closes a loop moves against the stiffness of both its ends, and gently.
             both = curve.weight.diagonal() + offered.diagonal()
             curve.weight = form.diagonal(LOOP_STIFFENING * both)
+
+    def _move_ceiling(self, neighbour: str, flow_gaps: Array) -> None:
+        """Lower the bound on a link's slopes while its flows agree, and raise it otherwise.
+
+        Between two rigid ends, the prices drift in each round by the weight times the difference
+        in flow. If that difference is within the tolerance, a lower weight lets the prices agree
+        too. If it is not, a higher one takes them quickly to where one end gives way.
+        """
+        factor = 0.5 if flow_gaps.max() < self._tolerance / 2 else 2.0
+        ceiling = factor * self._ceilings[neighbour]
+        self._ceilings[neighbour] = clamp(ceiling, *CEILINGS)
 
     def _make_boundary(self, cuts: frozenset[Link]) -> Boundary:
         return Boundary(self.network, cuts, relays=True)
@@ -182,7 +210,7 @@ class Admm(Method):
         for (name, rows), (stiffness, felt) in zip(boundary.links.items(), answers, strict=True):
             is_parent, form = name == boundary.parent, self._curves[name].weight.form
             least = network.proximal_weight * (UPWARDS if is_parent else DOWNWARDS)
-            weight = form.nearest(stiffness, least, network.stiffest, dearness[rows])
+            weight = form.nearest(stiffness, least, self._ceilings[name], dearness[rows])
             offers[name] = weight, np.zeros_like(force[rows]) + felt * is_parent
         return offers
 

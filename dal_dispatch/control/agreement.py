@@ -53,6 +53,10 @@ class Agreement:
         self.heard: dict[str, Heard] = {}  # the newest plan of each neighbour
         self._checkpoints: dict[str, Array] = {}
 
+    @property
+    def has_heard_all(self) -> bool:
+        return self.heard.keys() == self._boundary.links.keys()
+
     def judge(self, version: int, plan: Plan) -> Confirmation | None:
         """Confirm a new plan if it can be confirmed."""
         boundary, heard = self._boundary, self.heard
@@ -71,7 +75,7 @@ class Agreement:
             # Before the first exchange, v + z says nothing.
             if max(residual, plan.solution.error**2) > self.tolerance**2:
                 return None
-            if heard.keys() != boundary.links.keys():
+            if not self.has_heard_all:
                 return None
         else:
             if plan.inner_gap > self.tolerance:
@@ -93,13 +97,11 @@ class Agreement:
         return Confirmation(residual, checksum)
 
     def largest_gap(self, plan: Plan | None) -> float:
-        """Between a plan and the neighbours' latest; infinite if one of them is not known."""
+        """The largest disagreement between a plan and the neighbours that have been heard."""
         if not plan or plan.solution.boundary is not self._boundary:
             return math.inf
-        if self.heard.keys() != self._boundary.links.keys():
-            return math.inf
         apart = (self._gap(plan, name, h.flows, h.prices) for name, h in self.heard.items())
-        return max(plan.inner_gap, *apart, 0.0)
+        return max([plan.inner_gap, *apart])
 
     def is_settled(self, gap: float) -> bool:
         """Whether a gap is so far inside the tolerance that another solve would be wasted."""

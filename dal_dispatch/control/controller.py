@@ -214,13 +214,15 @@ class Controller:
 
 
 def _method(part: Slice, settings: Settings) -> Method:
-    assert settings.penalty is not None
+    assert settings.penalty is not None and settings.tolerance is not None
     penalty = settings.penalty * part.scale.power_kw / part.scale.price
     is_ac = (settings.network or part.case.network) == "ac"
     if is_ac and part.case.network != "ac":
         raise InputError("network is ac, but the case was split for transport. Split it again.")
     if settings.algorithm in ("admm", "central"):
-        return Admm((Ac if is_ac else Transport)(part), penalty=penalty, solver=settings.solver)
+        network = (Ac if is_ac else Transport)(part)
+        tolerance = settings.tolerance / part.scale.power_kw
+        return Admm(network, penalty=penalty, tolerance=tolerance, solver=settings.solver)
     etas = {link_between(*item.between): item.eta for item in settings.lines}
     ends = {port.line: (port.bus, port.far_bus) for port in part.ports}
     ends |= {

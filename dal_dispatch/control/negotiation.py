@@ -179,25 +179,35 @@ class Negotiation:
         is_logged = self.rounds % (1 << max(0, self.rounds.bit_length() - 5)) == 0
         is_needed = is_logged or program.is_on_trial or not method.is_restless
         gap = self._agreement.largest_gap(self.plan) if is_needed else math.inf
-        if is_logged and gap < math.inf:
-            self.residuals.append((self.rounds - self._lockstep, gap))
+        whole_gap = gap if self._agreement.has_heard_all else math.inf
+        if is_logged and whole_gap < math.inf:
+            self._log(whole_gap)
         has_crossed = self._version - self._trial_began > 2 * method.boundary.height
-        if program.is_on_trial and self.plan and has_crossed and gap < _TRIAL_GAP:
+        if program.is_on_trial and self.plan and has_crossed and whole_gap < _TRIAL_GAP:
             program.end_trial(self.plan.solution)
             self._trial_began, gap = self._version, math.inf
-        # While word of an agreement travels, there is nothing left to solve for.
-        if method.is_restless or not self._agreement.is_settled(gap):
+        # There is nothing to solve for while a neighbour is awaited, or an agreement is proved.
+        must_solve = method.is_restless or not self._agreement.is_settled(gap)
+        if must_solve:
             try:
                 self.plan = method.iterate(linked)
             except SolverError:  # the last checked plan stands, and the next round tries again
                 self._context.faults["solver failure"] += 1
                 return
         assert self.plan
-        self._version += 1
         self._has_news = program.is_on_trial or self.plan.inner_gap > self._agreement.tolerance / 10
-        self._confirmation = (
-            None if program.is_on_trial else self._agreement.judge(self._version, self.plan)
-        )
+        version = self._version + 1
+        confirmation = None if program.is_on_trial else self._agreement.judge(version, self.plan)
+        # A new version is news, which the neighbours answer. So a repeat keeps its old one.
+        is_counting = program.is_on_trial and self._agreement.has_heard_all
+        if must_solve or is_counting or confirmation != self._confirmation:
+            self._version, self._confirmation = version, confirmation
+
+    def _log(self, gap: float) -> None:
+        round_ = self.rounds - self._lockstep
+        if self.residuals and self.residuals[-1][0] == round_:
+            self.residuals.pop()
+        self.residuals.append((round_, gap))
 
     # Cuts
 

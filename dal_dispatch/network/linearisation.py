@@ -45,8 +45,9 @@ class Linearisation:
     def update(self, new: Point, has_angles: bool) -> float:
         """Move to a solution. Returns by how much it misses the true problem, in kW."""
         (p, q, u, loss_price), old, z, scale = new, self.point, self._z, self._scale
-        # Far from the agreement, a solution can be one that no feeder carries.
-        within, sane_u = 1 / np.maximum(2 * z * np.hypot(p, q), 1), np.clip(u, 0.25, 2.25)
+        # Far from the agreement, a solution can be one that no feeder carries. The next point
+        # must lie well short of voltage collapse, or the solutions would settle beyond it.
+        within, sane_u = 1 / np.maximum(3 * z * np.hypot(p, q), 1), np.clip(u, 0.25, 2.25)
 
         by_p, by_q, by_u = self.current_slopes
         missed = np.abs((p**2 + q**2) / sane_u - (by_p * p + by_q * q + by_u * u))
