@@ -44,7 +44,7 @@ def open_table(source: Source, wanted: Collection[str]) -> Opened:
         raise too_many_rows(path)
     if _MARKUP.match(text):
         raise InputError(f"{path}: this is XML or HTML, which is not read. Export CSV or JSON.")
-    if _JSON.match(text):
+    if _JSON.match(text) or path.suffix.lower() == ".json":
         try:
             notes, rows = read_json(path, text, wanted)
             return _from_rows(path, notes, iter(rows), ",")

@@ -80,6 +80,11 @@ def test_refused_documents(read, problems_of, text, expected):
     assert expected in problems_of(read, text, source="column: x")[0]
 
 
+def test_a_file_named_json_is_refused_as_json(read, problems_of, tmp_path):
+    (tmp_path / "x.json").write_text("// prices\n[]")
+    assert "x.json:1: this is not valid JSON" in problems_of(read, profiles="x.json")[0]
+
+
 def test_a_title_in_brackets_is_no_json(read):
     assert values(read('{"site": 7}\ntime,x\n00:00,1\n12:00,2', step=720)) == [1, 2]
 
