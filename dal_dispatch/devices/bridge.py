@@ -28,17 +28,23 @@ class Bridge:
         valid_s: float,
         setpoints_kvar: Mapping[str, float] | None = None,
         released: Collection[str] = (),
+        *,
+        stopped: bool = False,
     ) -> None:
         """Hold these set points for `valid_s`, and the safe ones after that.
 
         A unit without a device is ignored. A device that is not named keeps its last command
         until that expires. None, or a set point that is not finite, means the safe one.
         The solar units in `released` deliver all they can, even beyond their set points.
+        `stopped` says that an order of `safe` stands: solar power then has no fallback limit, and
+        stays at its safe set point when the bridge is gone.
         """
         for unit, power_kw in setpoints_kw.items():
             if unit in self._pollers:
                 kvar = (setpoints_kvar or {}).get(unit)
-                self._pollers[unit].command(power_kw, kvar, valid_s, released=unit in released)
+                self._pollers[unit].command(
+                    power_kw, kvar, valid_s, released=unit in released, stopped=stopped
+                )
 
     def readings(self) -> Mapping[str, Reading]:
         """The latest reading of every device, by unit. A meter of a bus goes by "bus ID"."""

@@ -6,7 +6,17 @@ from dataclasses import replace
 from dal_dispatch.arrays import clamp
 from dal_dispatch.devices.limits import Limiter
 from dal_dispatch.devices.modbus import Connection
-from dal_dispatch.devices.model import Device, DeviceError, Driver, Plan, Role, Setpoint, Status
+from dal_dispatch.devices.model import (
+    Device,
+    DeviceError,
+    Driver,
+    Plan,
+    Role,
+    Setpoint,
+    Status,
+    left_at_kw,
+    safe_setpoint_kw,
+)
 from dal_dispatch.devices.plain import PlainDriver
 from dal_dispatch.devices.sunspec.driver import SunSpecDriver
 from dal_dispatch.devices.sunspec.scan import Models
@@ -15,13 +25,6 @@ from dal_dispatch.units.unit import Unit
 
 DEFAULT_TOLERANCE = 0.02  # Of the unit's largest power.
 ABSURD, ABSURD_KW = 1e4, 1e7  # The same, and for a meter. A scale that is 1000 off still shows.
-
-
-def releases_on_exit(device: Device, role: Role) -> bool:
-    """Whether a device returns to its own control when the bridge is gone."""
-    if device.on_exit is None:  # Nobody would be left to lift a solar inverter's limit.
-        return role is Role.SOLAR and device.safe_kw is None
-    return device.on_exit == "release"
 
 
 class Client:
@@ -34,13 +37,12 @@ class Client:
         self.device, self.role = device, Role.of(unit)
         self.size_kw = unit.size_kw if unit else 0.0
         self.tolerance_kw = device.tolerance_kw or DEFAULT_TOLERANCE * self.size_kw
-        nearest_zero_kw = clamp(0.0, *unit.range_kw) if unit else 0.0
-        self.safe_kw = nearest_zero_kw if device.safe_kw is None else device.safe_kw
-        self.releases = releases_on_exit(device, self.role)
-        self.connection = Connection(device)
+        self.is_stopped = False  # an order of `safe` stands
+        is_independent = self.role in (Role.BATTERY, Role.GENERATOR)
+        self.connection = Connection(device, independent=is_independent)
         self.plan = Plan()  # the latest
 
-        self._safe_limiter = Limiter(unit)
+        self._unit, self._safe_limiter = unit, Limiter(unit)
         self._writer = Writer(self.connection.write, device.poll_s)
         self._driver: Driver | None = None
         self._hang_ups = 0
@@ -49,9 +51,18 @@ class Client:
         self._held_kw: float | None = None
 
     @property
+    def safe_kw(self) -> float:
+        return safe_setpoint_kw(self.device, self._unit, stopped=self.is_stopped)
+
+    @property
+    def releases(self) -> bool:
+        """Whether the device returns to its own control when the bridge is gone."""
+        return left_at_kw(self.device, self._unit, stopped=self.is_stopped) is None
+
+    @property
     def next_round_s(self) -> float:
-        """The time from which the device may be written to again."""
-        return self._writer.round_s + self.device.poll_s
+        """The time from which the set point may be changed again."""
+        return self._writer.change_s + self.device.poll_s
 
     def read(self) -> Status:
         with self.connection.lock:
@@ -109,9 +120,8 @@ class Client:
         self._apply(last, at_once=True)
         deadline_s = time.monotonic() + READ_BACK_S
         while True:
-            with self.connection.lock:
-                writes = self._connect().plan(last).writes
-            if all(write.is_held or write.if_lost for write in writes):
+            self._apply(last, at_once=True)  # It reads back, and restores once that is safe.
+            if all(write.is_held or write.if_lost for write in self.plan.lasting_writes):
                 return True
             if time.monotonic() > deadline_s:
                 return False
@@ -151,12 +161,15 @@ class Client:
     def _connect(self) -> Driver:
         if self._driver is None or self._hang_ups != self.connection.hang_ups:
             device, self._driver = self.device, None
-            if device.registers:
-                unlimited_kw = {Role.SOLAR: self.size_kw, Role.LOAD: -self.size_kw}.get(self.role)
-                self._driver = PlainDriver(self.connection, device, device.registers, unlimited_kw)
+            history = self._writer.history
+            unlimited_kw = {Role.SOLAR: self.size_kw, Role.LOAD: -self.size_kw}.get(self.role)
+            if registers := device.registers:
+                self._driver = PlainDriver(
+                    self.connection, device, registers, history, unlimited_kw
+                )
             else:
                 models = Models(self.connection)
-                self._driver = SunSpecDriver(models, device, self.role, self._writer.history)
+                self._driver = SunSpecDriver(models, device, self.role, history, unlimited_kw)
             self._hang_ups = self.connection.hang_ups
         return self._driver
 

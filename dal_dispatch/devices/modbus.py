@@ -3,18 +3,19 @@
 import inspect
 import logging
 import threading
+import time
 import weakref
 from typing import Any
 
 from dal_dispatch.devices.model import Device, DeviceError, RefusedError
 from dal_dispatch.errors import InputError
 
-ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE = 1, 2, 3
+ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, DEVICE_FAILURE = 1, 2, 3, 4
 REFUSALS = {
     ILLEGAL_FUNCTION: "illegal function",
     ILLEGAL_ADDRESS: "illegal address",
     ILLEGAL_VALUE: "illegal value",
-    4: "device failure",
+    DEVICE_FAILURE: "device failure",
     6: "device busy",
     10: "no path through the gateway",
     11: "nothing answers to this modbus_id",
@@ -29,6 +30,7 @@ class _Gateway:
         self.lock = threading.RLock()
         self.client: Any = None
         self.users: set[Connection] = set()
+        self.independent: weakref.WeakSet[Connection] = weakref.WeakSet()
         self.hang_ups = 0
         self.timeout_s = 0.0
 
@@ -48,9 +50,13 @@ class Connection:
     """The link to one Modbus id. It connects when it is used, and belongs to one thread.
 
     Hold `lock` over several requests, so that they wait for other users of the gateway only once.
+
+    Devices behind one gateway share a TCP connection, unless the map says otherwise. Of several
+    `independent` devices, which must not hold each other up, each but the first gets its own. It
+    gives that up if the gateway turns a second connection away.
     """
 
-    def __init__(self, device: Device) -> None:
+    def __init__(self, device: Device, *, independent: bool = False) -> None:
         try:
             from pymodbus import __version__
             from pymodbus.client import ModbusTcpClient
@@ -73,13 +79,15 @@ class Connection:
         self._target = {"device_id" if "device_id" in keywords else "slave": device.modbus_id}
         self._prefers_6 = bool(device.registers and device.registers.write_function == 6)
         self._lacks_16 = False
+        self._timeout_s, self._may_join = device.timeout_s, device.own_connection is None
+        self._was_turned_away = False
         with _GATEWAYS_LOCK:
-            own = _Gateway()
-            self._gateway = (
-                own if device.own_connection else _GATEWAYS.setdefault(device.gateway, own)
-            )
-            self._gateway.timeout_s = max(self._gateway.timeout_s, device.timeout_s)
-        self.lock = self._gateway.lock
+            self._common = _GATEWAYS.setdefault(device.gateway, _Gateway())
+            is_own = device.own_connection
+            if is_own is None and independent:
+                is_own = bool(self._common.independent)
+                self._common.independent.add(self)
+            self._use(_Gateway() if is_own else self._common)
 
     @property
     def hang_ups(self) -> int:
@@ -100,17 +108,25 @@ class Connection:
         return words
 
     def write(self, address: int, words: list[int]) -> None:
-        """With function 16, unless the map asks for function 6 or the device knows no other."""
-        if not (self._lacks_16 or (self._prefers_6 and len(words) == 1)):
+        """With function 16, unless the map asks for function 6 or the device refuses 16."""
+        is_single = len(words) == 1
+        if not (self._lacks_16 or (self._prefers_6 and is_single)):
             try:
                 self._request("write_registers", address, values=words)
                 return
             except RefusedError as error:
-                if error.code != ILLEGAL_FUNCTION:
+                # Kostal calls the address illegal if function 16 brings a single word.
+                if error.code != ILLEGAL_FUNCTION and (error.code, is_single) != (
+                    ILLEGAL_ADDRESS,
+                    True,
+                ):
                     raise
         for offset, word in enumerate(words):
             self._request("write_register", address + offset, value=word)
-        self._lacks_16 |= not self._prefers_6 or len(words) > 1
+        if is_single:
+            self._prefers_6 = True
+        else:
+            self._lacks_16 = True
 
     def close(self) -> None:
         """Hang up, unless another device is using the connection."""
@@ -118,14 +134,26 @@ class Connection:
             self._gateway.users.discard(self)
             if not self._gateway.users:
                 self._gateway.hang_up()
+        if self._was_turned_away and self._may_join:
+            self._use(self._common)
+
+    def _use(self, gateway: _Gateway) -> None:
+        self._gateway, self.lock = gateway, gateway.lock
+        gateway.timeout_s = max(gateway.timeout_s, self._timeout_s)
+
+    def _hang_up_after_failure(self, began_s: float) -> None:
+        self._gateway.hang_up()  # A late answer must not pass for that to the next request.
+        is_timeout = time.monotonic() - began_s >= self._gateway.timeout_s / 2
+        self._was_turned_away = not is_timeout and self._common.client is not None
 
     def _request(self, method: str, address: int, **data: Any) -> Any:
         gateway = self._gateway
         with self.lock:
             gateway.users.add(self)
             gateway.client = gateway.client or self._new_client(gateway.timeout_s)
+            began_s = time.monotonic()
             if not gateway.client.connect():
-                gateway.hang_up()
+                self._hang_up_after_failure(began_s)
                 raise DeviceError("cannot connect")
             try:
                 response = getattr(gateway.client, method)(address, **data, **self._target)
@@ -133,7 +161,7 @@ class Connection:
                     return response
                 code = int(response.exception_code)
             except Exception as error:  # What a broken link gives differs from release to release.
-                gateway.hang_up()  # A late answer must not pass for that to the next request.
+                self._hang_up_after_failure(began_s)
                 raise DeviceError(f"no valid answer within {gateway.timeout_s:g} s") from error
         verb, reason = method.partition("_")[0], REFUSALS.get(code, f"exception {code}")
         raise RefusedError(f"refused to {verb} register {address} ({reason})", code)

@@ -6,9 +6,11 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import Literal, Protocol
 
+from dal_dispatch.arrays import clamp
 from dal_dispatch.case.model import Case
 from dal_dispatch.devices.register_map import RegisterMap
 from dal_dispatch.devices.registers import Register
+from dal_dispatch.units.solar import Solar
 from dal_dispatch.units.unit import Unit
 
 
@@ -45,7 +47,8 @@ class Device:
     settle_s: float = 5.0
     tolerance_kw: float | None = None
     rating_kw: float | None = None
-    own_connection: bool = False
+    own_connection: bool | None = None
+    guard_flash: bool | None = None
     power_point: str | None = None
     setpoint_point: str | None = None
     invert_power: bool = False
@@ -66,6 +69,38 @@ class Device:
         """The endpoint, spelled so that two devices behind one gateway compare equal."""
         host = self.host.lower()
         return "127.0.0.1" if host == "localhost" else host, self.port
+
+    @property
+    def guards_flash(self) -> bool:
+        """Whether the map asks for as few writes as possible.
+
+        Without the key, only a basic register map is rewritten. Users of the other maps were
+        promised that a set point is written once, and their registers may be in flash.
+        """
+        if self.guard_flash is not None:
+            return self.guard_flash
+        return self.registers is not None and not self.registers.is_basic
+
+
+def safe_setpoint_kw(device: Device, unit: Unit | None, *, stopped: bool = False) -> float:
+    """What a device is held at without a command. `stopped` says that an order of `safe` stands."""
+    if device.safe_kw is not None:
+        return device.safe_kw
+    if isinstance(unit, Solar) and unit.fallback_kw is not None and not (stopped or device.on_exit):
+        return unit.fallback_kw
+    return clamp(0.0, *unit.range_kw) if unit else 0.0
+
+
+def left_at_kw(device: Device, unit: Unit | None, *, stopped: bool = False) -> float | None:
+    """The set point that a device is to keep when the bridge is gone. None is its own control."""
+    releases = device.on_exit == "release"
+    if isinstance(unit, Solar):
+        # Nobody would be left to lift a limit of 0, so only a limit that was asked for stays.
+        has_no_limit = (
+            device.on_exit is None and device.safe_kw is None and unit.fallback_kw is None
+        )
+        releases = (releases or has_no_limit) and not stopped
+    return None if releases else safe_setpoint_kw(device, unit, stopped=stopped)
 
 
 def devices_in(devices: Iterable[Device], case: Case) -> list[Device]:
@@ -115,6 +150,11 @@ class Setpoint:
     kvar: float | None = None  # None leaves reactive power alone
     final: bool = False  # the bridge is leaving, and no write will follow
 
+    @property
+    def holds(self) -> bool:
+        """Whether the device must be at `safe_kw` once the bridge is gone."""
+        return not self.releases and self.safe_kw is not None
+
 
 @dataclass(frozen=True, kw_only=True)
 class Write:
@@ -128,6 +168,9 @@ class Write:
     tolerance: float = 0.0  # for a device that rounds what it is given
     is_timer: bool = False  # it may count down in place, or be cut to the device's longest time
     if_lost: str = ""  # what follows without it; empty if the device is then of no use
+    # An intermediate value that makes a change of one of the named registers safe. It is written
+    # only in a round that changes one of them, and is not read back.
+    prepares: tuple[str, ...] = ()
 
     @property
     def words(self) -> list[int]:
@@ -140,6 +183,11 @@ class Write:
             return True
         return abs(self.holds - coded) <= self.tolerance
 
+    @property
+    def is_confirmed(self) -> bool:
+        """Whether it was read back, and holds the value."""
+        return self.holds is not None and self.is_held
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -149,6 +197,12 @@ class Plan:
     watchdog_s: float | None = None  # the device reverts this long after the last round
     problems: Sequence[str] = ()
     takes_kvar: bool = False
+    is_rewritten: bool = False  # at every poll, in case the device has a timeout of its own
+
+    @property
+    def lasting_writes(self) -> list[Write]:
+        """The writes whose values the registers are to hold after the round."""
+        return [write for write in self.writes if not write.prepares]
 
 
 @dataclass
@@ -183,5 +237,8 @@ ROUNDING = 0.02  # A set point that reads back within this share of itself was k
 
 NO_TIMER = "has no reversion timer, so it keeps its last set point if the bridge dies"
 MAY_NOT_REVERT = "may not revert if the bridge dies"
+UNUSED_TIMER = "keeps its last set point if the bridge dies, since its timer is not safe to use"
+KEEPS_LIMIT = "keeps its last limit if the bridge dies, since its timer could only lift the limit"
+NOT_RESTORED = "does not have its former settings back"
 NO_REVERSION_VALUE = "takes no reversion set point, so it reverts to its own default"
 NO_REACTIVE = "takes no reactive set point"

@@ -10,8 +10,10 @@ from dal_dispatch.devices.model import (
     NO_REACTIVE,
     NO_REVERSION_VALUE,
     NO_TIMER,
+    NOT_RESTORED,
     ROUNDING,
     Device,
+    History,
     Plan,
     RefusedError,
     Setpoint,
@@ -40,11 +42,14 @@ class PlainDriver:
         connection: Connection,
         device: Device,
         registers: RegisterMap,
+        history: History,
         unlimited_kw: float | None,
     ) -> None:
         self._connection, self._device, self._map = connection, device, registers
         self._rating_kw = device.rating_kw or math.inf
-        self._unlimited_kw = unlimited_kw
+        self._history, self._unlimited_kw = history, unlimited_kw
+        # Each round writes all of such a map, and its registers need not be readable.
+        self._reads_back = device.guards_flash or not registers.is_basic
 
     def read(self) -> Status:
         return Status(
@@ -57,51 +62,100 @@ class PlainDriver:
 
     def plan(self, setpoint: Setpoint) -> Plan:
         registers = self._map
-        # An inverter whose limit is lifted stays under control for the sake of its reactive power.
-        is_needed = setpoint.kvar is not None and registers.reactive_setpoint and not setpoint.final
-        if setpoint.kw is None and registers.can_release and not is_needed:
+        # An inverter whose limit is lifted stays under control for the sake of its reactive power,
+        # or of the limit that it is to revert to.
+        sets_kvar = setpoint.kvar is not None and registers.reactive_setpoint and not setpoint.final
+        if setpoint.kw is None and registers.can_release and not (sets_kvar or setpoint.holds):
             return self._release(setpoint)
         power_kw = self._or_unlimited(setpoint.kw)
         assert power_kw is not None, "the map's checks ask for a way to release the device"
-        # Many devices ignore a set point until they are under remote control. The timer is armed
-        # before there is anything to revert, and the switch comes after the value that it applies.
-        writes = [
-            self._write(name, one, one.value, is_setting=True)
-            for name, one in registers.constants("take_control").items()
-        ]
-        writes += self._named({"reversion_setpoint": self._left_behind(setpoint)}, MAY_NOT_REVERT)
+        # The timer is armed before there is anything to revert, and the switch comes after the
+        # value that it applies.
+        writes = self._named({"reversion_setpoint": self._left_behind(setpoint)}, MAY_NOT_REVERT)
         writes += self._named({"reversion_time": self._device.reversion_s}, MAY_NOT_REVERT)
-        writes += self._named(registers.quantities(power_kw))
+        writes += self._power_writes(power_kw)
         if setpoint.kvar is not None:
             writes += self._named({"reactive_setpoint": setpoint.kvar}, NO_REACTIVE)
-        writes += self._named({"enable": 1})
+        writes = self._under_control(writes) + self._named({"enable": 1})
 
         # A device may keep to a shorter time than it was given.
         timers_s = [one for write in writes if write.is_timer for one in (write.value, write.holds)]
         watchdog_s = min(filter(None, (registers.watchdog_s, *timers_s)), default=None)
         problems = []
-        if watchdog_s is None and setpoint.kw is not None:
+        if watchdog_s is None and (setpoint.kw is not None or setpoint.holds):
             problems.append(NO_TIMER)
         elif registers.reversion_time and not (registers.reversion_setpoint or setpoint.releases):
             problems.append(NO_REVERSION_VALUE)
         if registers.current and power_kw and not registers.quantities(power_kw)["current"]:
             problems.append(f"is paused, since {power_kw:g} kW is less than its min_amps")
-        return Plan(writes, watchdog_s, problems, takes_kvar=bool(registers.reactive_setpoint))
+        return Plan(
+            writes,
+            watchdog_s,
+            problems,
+            takes_kvar=bool(registers.reactive_setpoint),
+            is_rewritten=not self._device.guards_flash,
+        )
+
+    def _power_writes(self, power_kw: float) -> list[Write]:
+        """The writes of a set point. A magnitude is lowered before its direction is reversed."""
+        writes = self._named(self._map.quantities(power_kw))
+        if [write.name for write in writes] != ["direction", "magnitude"]:
+            return writes
+        direction, magnitude = writes
+        if self._map.direction and direction.value == self._map.direction.idle:
+            return writes
+        lowered = replace(magnitude, value=self._map.min_magnitude_kw, prepares=("direction",))
+        return [lowered, direction, magnitude]
+
+    def _under_control(self, writes: list[Write]) -> list[Write]:
+        """Some writes, with `take_control` before them.
+
+        Taking control would bring stale values into force, so the new ones are tried first. They
+        are written again afterwards, since many devices ignore them until then.
+        """
+        taking = self._taking_control()
+        if not taking:
+            return writes
+        names = tuple(write.name for write in taking)
+        tried = [replace(write, prepares=names, if_lost="is not under control") for write in writes]
+        return [*tried, *taking, *writes]
+
+    def _taking_control(self) -> list[Write]:
+        constants = self._map.constants("take_control").items()
+        return [self._write(name, one, one.value, is_setting=True) for name, one in constants]
 
     def _release(self, setpoint: Setpoint) -> Plan:
         # The set point that stays behind is harmless, should the device go on using it.
-        writes = self._named(self._map.quantities(self._left_behind(setpoint)))
+        writes = self._power_writes(self._left_behind(setpoint))
         if setpoint.kvar is not None:
             writes += self._named({"reactive_setpoint": 0}, NO_REACTIVE)
         writes += self._named({"enable": 0})
-        handing_back = self._map.constants("release_control")
-        shared = {one.address for one in handing_back.values()}
-        writes = [write for write in writes if write.register.address not in shared]
-        writes += [self._write(name, one, one.value) for name, one in handing_back.items()]
-        return Plan(writes)
+        constants = self._map.constants("release_control").items()
+        writes = _followed_by(
+            writes, [self._write(name, one, one.value) for name, one in constants]
+        )
+        return Plan(_followed_by(writes, self._restoring()) if setpoint.final else writes)
+
+    def _restoring(self) -> list[Write]:
+        """The writes that put back the mode and the values that the bridge found.
+
+        There are none until the device shows that it has left remote control. Nor are there any if
+        it was found under remote control, for then its values may be those of a killed bridge.
+        """
+        original, now = self._history.original, self._taking_control()
+        found = [replace(write, holds=original.get(write.name)) for write in now]
+        if all(write.is_held for write in now) or all(write.is_held for write in found):
+            return []
+        modes = [
+            replace(write, value=original[write.name], if_lost=NOT_RESTORED)
+            for write in reversed(now)
+            if write.name in original
+        ]
+        values = {name: value for name, value in original.items() if name != "enable"}
+        return modes + self._named(values, NOT_RESTORED)
 
     def _left_behind(self, setpoint: Setpoint) -> float:
-        is_free = self._unlimited_kw is not None and (setpoint.releases or setpoint.kw is None)
+        is_free = self._unlimited_kw is not None and not setpoint.holds
         return self._or_unlimited(None if is_free else setpoint.safe_kw) or 0.0
 
     def _or_unlimited(self, power_kw: float | None) -> float | None:
@@ -127,7 +181,7 @@ class PlainDriver:
         self, name: str, register: Register, value: float, *, is_setting: bool = False
     ) -> Write:
         try:
-            holds = None if register.write_only else self._get(register)
+            holds = self._get(register) if self._reads_back and not register.write_only else None
         except RefusedError:
             holds = None
         return Write(
@@ -143,3 +197,9 @@ class PlainDriver:
             return None
         words = self._connection.read(register.address, register.size, register.table)
         return in_kw(register, self._device).decode(words)
+
+
+def _followed_by(writes: list[Write], later: list[Write]) -> list[Write]:
+    """Both lists in order, without those of the first that the second would overwrite."""
+    overwritten = {write.register.address for write in later}
+    return [write for write in writes if write.register.address not in overwritten] + later

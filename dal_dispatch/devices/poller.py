@@ -8,7 +8,16 @@ from dataclasses import dataclass, field, replace
 
 from dal_dispatch.devices.client import DEFAULT_TOLERANCE, Client
 from dal_dispatch.devices.limits import Limiter
-from dal_dispatch.devices.model import NO_REACTIVE, Device, DeviceError, Reading, Role, Status
+from dal_dispatch.devices.modbus import DEVICE_FAILURE
+from dal_dispatch.devices.model import (
+    NO_REACTIVE,
+    Device,
+    DeviceError,
+    Reading,
+    RefusedError,
+    Role,
+    Status,
+)
 from dal_dispatch.devices.settling import Settling
 from dal_dispatch.units.unit import Unit
 
@@ -27,6 +36,16 @@ class _Order:
     is_safe: bool = field(default=False, compare=False)
 
 
+@dataclass(frozen=True)
+class _Refusal:
+    """An order that the device would not take, and when to try it again."""
+
+    order: _Order
+    cause: str
+    at_s: float
+    pause_s: float
+
+
 class Poller:
     """One device and its thread. No public method but `join` ever waits."""
 
@@ -38,6 +57,7 @@ class Poller:
         self._limiter = Limiter(unit)
         self._settling: Settling | None = None
         self._written: _Order | None = None  # the order that it is about
+        self._refusal: _Refusal | None = None
         self._is_left_safe = False
 
         # Shared, under the lock, which is never held across I/O.
@@ -54,10 +74,17 @@ class Poller:
         self._thread.start()
 
     def command(
-        self, power_kw: float | None, kvar: float | None, valid_s: float, *, released: bool
+        self,
+        power_kw: float | None,
+        kvar: float | None,
+        valid_s: float,
+        *,
+        released: bool,
+        stopped: bool,
     ) -> None:
         if self._client.role is Role.METER:
             return
+        self._client.is_stopped = stopped
         if power_kw is None:
             order = self._safe_order()
         elif not math.isfinite(power_kw + (kvar or 0.0)):
@@ -142,7 +169,12 @@ class Poller:
             status = client.read()
             order = self._current_order()
             setpoint_kw, kvar, cuts = self._limited(order, status)
-            is_written = client.write(setpoint_kw, kvar, at_once=order.is_safe)
+            is_written = self._write(order, setpoint_kw, kvar)
+        measured = Reading(power_kw=status.power_kw, power_kvar=status.power_kvar, soc=status.soc)
+        if self._refusal:
+            self._settling = None
+            self._publish(replace(measured, problem=self._refusal.cause), order)
+            return min(device.poll_s, self._refusal.pause_s)
         problems = [*status.problems, order.problem, *client.problems(), *cuts]
         if not client.plan.takes_kvar:
             problems += [f"{NO_REACTIVE}, but is asked for {kvar:g} kvar"] if kvar else []
@@ -158,10 +190,8 @@ class Poller:
         else:
             settling = None
         self._settling, self._written = settling, order
-        reading = Reading(
-            power_kw=status.power_kw,
-            power_kvar=status.power_kvar,
-            soc=status.soc,
+        reading = replace(
+            measured,
             available_kw=self._available_kw(status, setpoint_kw) if settled else None,
             online=True,
             settled=settled,
@@ -173,6 +203,30 @@ class Poller:
         # A quick device is soon seen to have settled, and a slow one is not flooded with reads.
         pause_s = max(SETTLING_POLL_S, (time.monotonic() - settling.since_s) / 4)
         return device.poll_s if settled else min(pause_s, device.poll_s)
+
+    def _write(self, order: _Order, setpoint_kw: float | None, kvar: float | None) -> bool:
+        """Write an order's set points. Returns False if they have to wait, or were refused.
+
+        After a refusal the device gets its safe set point, and the order is tried ever less often.
+        """
+        client, now_s = self._client, time.monotonic()
+        before = self._refusal if self._refusal and self._refusal.order is order else None
+        if before is None or now_s >= before.at_s + before.pause_s:
+            try:
+                is_urgent = order.is_safe or self._refusal is not None
+                is_written = client.write(setpoint_kw, kvar, at_once=is_urgent)
+            except RefusedError as error:
+                if error.code > DEVICE_FAILURE:  # It is busy, or the gateway cannot reach it.
+                    raise
+                pause_s = min(2 * before.pause_s, LAST_RETRY_S) if before else FIRST_RETRY_S
+                cause = f"{self._device.endpoint}: {error}, so it is sent its safe set point"
+                self._refusal = _Refusal(order, cause, now_s, pause_s)
+            else:
+                self._refusal = None
+                return is_written
+        with contextlib.suppress(RefusedError):
+            client.write_safe()
+        return False
 
     def _limited(
         self, order: _Order, status: Status

@@ -105,6 +105,9 @@ def _combination_faults(device: Device, registers: RegisterMap) -> Iterator[tupl
     if registers.watchdog_s is not None and not 2 * device.poll_s <= registers.watchdog_s <= 86400:
         fix = f"Use from twice poll_s ({device.poll_s:g}) up to 86400."
         yield "watchdog_s", f"watchdog_s is {registers.watchdog_s:g}. {fix}"
+    if not 0 <= registers.min_magnitude_kw <= 1:
+        cause = f"min_magnitude_kw is {registers.min_magnitude_kw:g}"
+        yield "min_magnitude_kw", f"{cause}. Use from 0 to 1, such as 0.001 for one watt."
     direction, current = registers.direction, registers.current
     if (
         direction

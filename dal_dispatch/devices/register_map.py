@@ -69,12 +69,19 @@ class RegisterMap:
     take_control: tuple[Constant, ...] = ()
     release_control: tuple[Constant, ...] = ()
     watchdog_s: float | None = None
+    min_magnitude_kw: float = 0.0
     write_function: Literal[6, 16] = 16
 
     @property
     def can_release(self) -> bool:
         """Whether there is a way to hand the device back to its own control."""
         return bool(self.release_control or self.enable)
+
+    @property
+    def is_basic(self) -> bool:
+        """Whether it has a signed set point, and neither a mode nor a stated timeout."""
+        has_more = self.take_control or self.release_control or self.watchdog_s
+        return self.setpoint is not None and not has_more
 
     def named(self) -> dict[str, Register]:
         """The registers that have a key of their own."""
@@ -92,11 +99,13 @@ class RegisterMap:
         used, unused = "discharge_magnitude", "charge_magnitude"
         if power_kw < 0:
             used, unused = unused, used
-        values = {
-            unused: 0.0,
-            "direction": self.direction.code(power_kw) if self.direction else 0.0,
-            used: abs(power_kw),
-            "magnitude": abs(power_kw),
-            "setpoint": power_kw,
-        }
+        magnitude_kw = max(abs(power_kw), self.min_magnitude_kw)
+        direction = {"direction": self.direction.code(power_kw) if self.direction else 0.0}
+        # With two magnitudes, the direction changes once both are right, since a stale one would
+        # come into force with it. The code for idle is safe at once.
+        values = {unused: self.min_magnitude_kw, used: magnitude_kw}
+        if power_kw == 0 and self.direction and self.direction.idle is not None:
+            values = direction | values | {"magnitude": magnitude_kw}
+        else:
+            values = values | direction | {"magnitude": magnitude_kw, "setpoint": power_kw}
         return {name: value for name, value in values.items() if getattr(self, name)}

@@ -31,6 +31,7 @@ class Rig:
             min(commands.valid_s, _LONGEST_VALIDITY_S),
             commands.setpoint_kvar,
             commands.released,
+            stopped=commands.stopped,
         )
 
     def readings(self) -> Readings | None:

@@ -55,10 +55,10 @@ def battery_704(changes=None, shown_in="701.W", **options):
 IN_PERCENT = {"WSet": None, "WSetPct": 0, "WSetPctRvrt": 0, "WSetPct_SF": -2}
 
 
-def agate(maker="FranklinWH Technologies"):
+def agate(maker="FranklinWH Technologies", version="V10R01B04D00"):
     """Ratings of 0, the grid meter in model 701, and a timer that only counts."""
     changes = {
-        1: {"Mn": maker, "Md": "aGate X", "SN": "F-1"},
+        1: {"Mn": maker, "Md": "aGate X", "Vr": version, "SN": "F-1"},
         701: {"W": -333},
         702: {"WMaxRtg": 0, "WMax": 0, "WChaRteMaxRtg": 500, "WDisChaRteMaxRtg": 500},
         704: {"WSetRvrtRem": 9},
@@ -119,6 +119,8 @@ def inverter(measured_in=103, curtailed_in=123, changes=None, **options):
     def physics(d):
         if _is_overdue(d, timer):
             d[switch] = (curtailed_in == 704 and d["704.WMaxLimPctEnaRvrt"]) or 0
+            if curtailed_in == 704:
+                d[limit] = d["704.WMaxLimPctRvrt"]
         d.watts = d[f"{measured_in}.W"] = min(d.sun, d[limit] * 100) if d[switch] else d.sun
         if curtailed_in == 123 and d["123.VArPct_Ena"]:
             percent = d["123.VArMaxPct"] * 50 if d["123.VArPct_Mod"] == 2 else None

@@ -85,10 +85,23 @@ def test_bridges_share_a_connection_that_a_silent_device_does_not_spoil(
     assert hold(second, 30, "spare").power_kw == 30
 
 
-@pytest.mark.parametrize(("own", "connections"), [(False, 1), (True, 2)])
-def test_a_device_can_ask_for_its_own_connection(serve, device, connect, hold, own, connections):
+@pytest.mark.parametrize(
+    ("unit", "own", "connections"),
+    [("spare", None, 2), ("spare", False, 1), ("van", None, 1), ("van", True, 2)],
+)
+def test_batteries_and_generators_get_connections_of_their_own(
+    serve, device, connect, hold, unit, own, connections
+):
     gateway = serve(battery_704(), battery_704())
     one = device(port=gateway.port)
-    hold(connect(one), 10)
-    hold(connect(replace(one, unit="spare", modbus_id=2, own_connection=own)), 10, "spare")
+    hold(connect(one), -10)
+    hold(connect(replace(one, unit=unit, modbus_id=2, own_connection=own)), -10, unit)
     assert gateway.accepted == connections
+
+
+def test_batteries_share_a_connection_if_the_gateway_takes_no_second(serve, device, connect, hold):
+    one = device(port=serve(battery_704(), battery_704(), most_connections=1).port)
+    first = connect(one)
+    hold(first, 10)
+    assert hold(connect(replace(one, unit="spare", modbus_id=2)), 20, "spare").power_kw == 20
+    assert hold(first, 30).power_kw == 30

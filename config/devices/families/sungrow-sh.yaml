@@ -5,6 +5,11 @@
 # them one higher. Old firmware lacks the signed battery power.
 #
 # These registers have no timer: the battery keeps its last set point if the bridge dies.
+#
+# Sungrow's list gives the magnitude of the SH RT models in percent, but users measure watts. If
+# `commission` finds the scale wrong, give the device a rating_kw, and add to its registers
+#   magnitude: {scale: 1, percent: true}
+guard_flash: true
 registers:
   write_function: 6
   power: {address: 5213, type: int32, scale: 0.001, word_order: little, table: input}

@@ -1,15 +1,18 @@
 """The pattern that SunSpec's controls share: a value, a mode, a switch and a reversion timer."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Literal, TypeAlias
 
 from dal_dispatch.arrays import clamp
 from dal_dispatch.devices.model import (
+    KEEPS_LIMIT,
     MAY_NOT_REVERT,
     NO_REVERSION_VALUE,
     NO_TIMER,
+    NOT_RESTORED,
     ROUNDING,
+    UNUSED_TIMER,
     Plan,
     Write,
 )
@@ -28,8 +31,13 @@ class Target:
     value: float | None
     safe: float | None
     releases: bool  # it reverts by switching off, and not to `safe`
-    reversion_s: int
+    reversion_s: int  # 0 keeps the timer stopped
     final: bool = False
+    guards_flash: bool = False  # only the value may be repeated
+
+    @property
+    def holds(self) -> bool:
+        return not self.releases and self.safe is not None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,24 +78,33 @@ class Control:
         writes = [*self._arm(block, target), *self._set(block, target.value)]
         if self.mode:
             writes += self._write(block, *self.mode)
-        writes += self._write(block, self.enable, self.switched_on, repeat=True)
+        writes += self._write(block, self.enable, self.switched_on, repeat=not target.guards_flash)
         if (timer_s := block[self.timer]) is None:
             return Plan(writes, problems=[NO_TIMER])
+        if not self._reversion_s(block, target):
+            return Plan(writes, problems=[KEEPS_LIMIT if target.reversion_s else UNUSED_TIMER])
         lacks_value = self.reversion_value and block[self.reversion_value] is None
         problems = [NO_REVERSION_VALUE] if lacks_value and not target.releases else []
         # A device may keep to a shorter time than it was given.
         return Plan(writes, min(timer_s or target.reversion_s, target.reversion_s), problems)
 
     def _arm(self, block: Block, target: Target) -> Iterator[Write]:
-        can_hold = block[self.reversion_value] is not None
         value = self._left_behind(target)
         yield from self._write(block, self.reversion_value, value, if_lost=MAY_NOT_REVERT)
-        # What the switch becomes when the time is up.
-        switch = DISABLED if target.releases or target.safe is None else ENABLED
+        switch = ENABLED if target.holds else DISABLED  # what it becomes when the time is up
         yield from self._write(block, self.reversion_enable, switch, if_lost=MAY_NOT_REVERT)
-        # A timer that can only switch off would end the set point that the bridge leaves behind.
-        seconds = 0 if target.final and not can_hold else target.reversion_s
-        yield from self._write(block, self.timer, seconds, repeat=True, if_lost=MAY_NOT_REVERT)
+        seconds = self._reversion_s(block, target)
+        repeat = seconds > 0 and not target.guards_flash
+        yield from self._write(block, self.timer, seconds, repeat=repeat, if_lost=MAY_NOT_REVERT)
+
+    def _reversion_s(self, block: Block, target: Target) -> int:
+        """The time to set. A timer that can only switch off is stopped where that does harm.
+
+        It would end the set point that the bridge leaves behind, or lift a limit that is to hold.
+        """
+        can_hold = block[self.reversion_value] is not None
+        must_stay_on = target.final or (self.is_limit and target.holds)
+        return 0 if must_stay_on and not can_hold else target.reversion_s
 
     def _set(self, block: Block, value: float) -> Iterator[Write]:
         return self._write(block, self.value, value, repeat=True)
@@ -95,10 +112,44 @@ class Control:
     def _release(
         self, block: Block, target: Target, original: Mapping[str, float]
     ) -> Iterator[Write]:
+        """Switch the control off. On exit, put back its mode and the limit that was found."""
         # A timer that is still running must not switch the control on again.
         yield from self._write(block, self.reversion_enable, DISABLED, if_lost=MAY_NOT_REVERT)
+        if target.final and self._had_standing_limit(block, target, original):
+            yield from self._restore(block, original, self.timer, self.value, self.enable)
+            return
         yield from self._write(block, self.enable, DISABLED)
-        yield from self._write(block, self.value, self._left_behind(target))
+        restores = target.final and self._found(block, original, self.enable) == DISABLED
+        if restores and self.is_limit:
+            yield from self._restore(block, original, self.value)
+        else:
+            yield from self._write(block, self.value, self._left_behind(target))
+        if restores:
+            yield from self._restore(block, original, self.timer)
+            if self.mode:
+                yield from self._restore(block, original, self.mode[0])
+
+    def _had_standing_limit(
+        self, block: Block, target: Target, original: Mapping[str, float]
+    ) -> bool:
+        """Whether a limit was in force that no bridge left: it had no timer, and is not safe_kw."""
+        if not self.is_limit or self._found(block, original, self.enable) != ENABLED:
+            return False
+        percent = self._found(block, original, self.value) or 0.0
+        is_safe_value = abs(percent - (target.safe or 0.0)) <= 1
+        return not (is_safe_value or self._found(block, original, self.timer))
+
+    def _found(self, block: Block, original: Mapping[str, float], point: str) -> float | None:
+        """What a point held before the bridge first wrote to it."""
+        return original.get(f"{self.model}.{point}", block[point])
+
+    def _restore(
+        self, block: Block, original: Mapping[str, float], *points: str
+    ) -> Iterator[Write]:
+        for point in points:
+            if (value := self._found(block, original, point)) is not None:
+                for write in self._write(block, point, value, if_lost=NOT_RESTORED):
+                    yield replace(write, tolerance=0.0, is_timer=False)
 
     def _left_behind(self, target: Target) -> float:
         """The value to revert to. It counts even after a release, if the switch is disregarded."""

@@ -15,7 +15,7 @@ from dal_dispatch.devices.model import (
     Setpoint,
     Status,
 )
-from dal_dispatch.devices.sunspec import measurements, model123, model124, model704, ratings
+from dal_dispatch.devices.sunspec import measurements, model123, model124, model704, quirks, ratings
 from dal_dispatch.devices.sunspec.control import ENABLED, Control, Target
 from dal_dispatch.devices.sunspec.scan import Models
 
@@ -31,10 +31,21 @@ REACTIVE = (*model704.REACTIVE, *model123.REACTIVE)
 
 
 class SunSpecDriver:
-    """A device on one connection."""
+    """A device on one connection. `unlimited_kw` is the set point that curtails no solar power."""
 
-    def __init__(self, models: Models, device: Device, role: Role, history: History) -> None:
+    def __init__(
+        self,
+        models: Models,
+        device: Device,
+        role: Role,
+        history: History,
+        unlimited_kw: float | None = None,
+    ) -> None:
         self._models, self._device, self._role, self._history = models, device, role, history
+        self._unlimited_kw = unlimited_kw
+        self._guards_flash = device.guard_flash
+        if device.guard_flash is None:
+            self._guards_flash = quirks.keeps_settings_in_flash(models)
         if device.serial is not None and (found := models.text("SN")) != device.serial:
             raise DeviceError(f"has serial number {found!r}, but the map says {device.serial!r}")
         self.terms = measurements.parse_sum(device.power_point) if device.power_point else {}
@@ -66,22 +77,28 @@ class SunSpecDriver:
             if not self._has_base(control):
                 cause = f"takes {control.name} in percent, but gives no rating"
                 raise UnusableError(f"{cause}. Add rating_kw to the map")
-            plan = self._plan(control, setpoint)
+            plan = self._plan(control, setpoint, self._value(control, setpoint))
         except UnusableError as error:
             if self._role is not Role.SOLAR:
                 raise
             plan = Plan(problems=[f"cannot be curtailed: it {error}"])  # It can still be measured.
         else:
-            plan = replace(plan, problems=[*plan.problems, *self._timer_problems(control)])
+            timer_problems = self._timer_problems(control) if plan.watchdog_s else []
+            plan = replace(
+                plan,
+                problems=[*plan.problems, *timer_problems],
+                is_rewritten=self._is_rewritten(control),
+            )
         if setpoint.kvar is None or (reactive := self.reactive_control()) is None:
             return plan
         kvar = None if setpoint.final and setpoint.releases else setpoint.kvar
-        more = self._plan(reactive, replace(setpoint, kw=kvar, safe_kw=0.0))
+        more = self._plan(reactive, replace(setpoint, safe_kw=0.0), self._coded(reactive, kvar))
         return Plan(
             [*plan.writes, *(replace(w, if_lost=w.if_lost or NO_REACTIVE) for w in more.writes)],
             min(filter(None, (plan.watchdog_s, more.watchdog_s)), default=None),
             [*plan.problems, *(f"for reactive power, it {text}" for text in more.problems)],
             takes_kvar=True,
+            is_rewritten=plan.is_rewritten,
         )
 
     def control(self) -> Control:
@@ -131,13 +148,35 @@ class SunSpecDriver:
             most_kw = min(most_kw, self.base_kw(control) or math.inf)
         return least_kw, most_kw
 
-    def _plan(self, control: Control, setpoint: Setpoint) -> Plan:
+    def _value(self, control: Control, setpoint: Setpoint) -> float | None:
+        """The active set point in a control's unit, or None to switch the control off.
+
+        The control of an inverter that is not curtailed stays on if it is to revert to a limit, or
+        if its switch is in flash.
+        """
+        spares_switch = self._guards_flash and control.is_limit and not setpoint.final
+        if setpoint.kw is not None or not (setpoint.holds or spares_switch):
+            return self._coded(control, setpoint.kw)
+        if control.is_limit:
+            return 100.0
+        most_kw = self._range_kw()[1]
+        return self._coded(control, most_kw if math.isfinite(most_kw) else self._unlimited_kw)
+
+    def _is_rewritten(self, control: Control) -> bool:
+        """A set point of model 704 without a timer is, since the device may have a timeout."""
+        if self._guards_flash or self._device.guard_flash is False:
+            return not self._guards_flash
+        return control in model704.SETPOINTS and self._models.block(704)[control.timer] is None
+
+    def _plan(self, control: Control, setpoint: Setpoint, value: float | None) -> Plan:
+        uses_timer = not quirks.has_harmful_timer(self._models, control)
         target = Target(
-            value=self._coded(control, setpoint.kw),
+            value=value,
             safe=self._coded(control, setpoint.safe_kw),
             releases=setpoint.releases,
-            reversion_s=self._device.reversion_s,
+            reversion_s=self._device.reversion_s if uses_timer else 0,
             final=setpoint.final,
+            guards_flash=bool(self._guards_flash),
         )
         return control.plan(self._models.block(control.model), target, self._history.original)
 
@@ -157,9 +196,11 @@ class SunSpecDriver:
         is_stopped = block[control.enable] == ENABLED and block[control.remaining] == 0
         # It is rightly so before the first write, and until the device has taken that in.
         self._stopped_polls = self._stopped_polls + 1 if is_stopped else 0
-        if measurements.is_agate(self._models):
+        if quirks.is_agate(self._models):
             return [f"{MAY_NOT_REVERT}: the timer of an aGate is known only to count down"]
-        return [f"{MAY_NOT_REVERT}: its reversion timer is not running"] * (self._stopped_polls > 3)
+        if self._stopped_polls > 3:
+            return [f"{MAY_NOT_REVERT}: its reversion timer is not running"]
+        return []
 
 
 class UnusableError(DeviceError):

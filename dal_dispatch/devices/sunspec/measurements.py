@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from dal_dispatch.devices.model import Role
 from dal_dispatch.devices.sunspec.models import INPUT_LABELS, INVERTERS, METERS, MODELS, MPPT, split
+from dal_dispatch.devices.sunspec.quirks import is_agate
 from dal_dispatch.devices.sunspec.scan import Models
 
 POWERS = tuple(
@@ -45,10 +46,6 @@ def power_terms(models: Models, role: Role) -> dict[str, int]:
         candidates = ["714.DCW"] if is_agate(models) else [*candidates, "714.DCW", "802.W"]
     found = models.first(*candidates)
     return {found: 1} if found else {}
-
-
-def is_agate(models: Models) -> bool:
-    return "franklin" in models.maker.lower()
 
 
 def dc_inputs(models: Models) -> tuple[dict[str, int], dict[str, int]]:

@@ -39,19 +39,32 @@ class Window(Control):
     def _set(self, block: Block, value: float) -> Iterator[Write]:
         if value < 0:
             yield from self._write(block, "ChaGriSet", FROM_GRID, if_lost=_NO_GRID)
-        # Devices refuse a window that is empty, so the end that widens it moves first.
-        ends = [("OutWRte", value), ("InWRte", -value)]
-        for point, percent in ends if value >= -(block["InWRte"] or 0) else reversed(ends):
+        for point, percent in self._in_order(block, value, -value):
             yield from self._write(block, point, percent, repeat=True)
 
     def _release(
         self, block: Block, target: Target, original: Mapping[str, float]
     ) -> Iterator[Write]:
-        yield from self._write(block, self.enable, DISABLED)
-        yield from self._write(block, "OutWRte", 100)
-        yield from self._write(block, "InWRte", 100)
-        if (before := original.get("124.ChaGriSet")) is not None:
-            yield from self._write(block, "ChaGriSet", before, if_lost="may charge from the grid")
+        """Open the window. One that the owner had set, and that forced no power, is put back."""
+        out, into = (self._found(block, original, end) or 0.0 for end in ("OutWRte", "InWRte"))
+        was_open = min(out, into) >= 0 and max(out, into) > 0
+        if was_open and not self._found(block, original, self.timer):
+            yield from self._restore(block, original, self.timer)
+            yield from self._write(
+                block, self.enable, self._found(block, original, self.enable) or 0
+            )
+            for point, percent in self._in_order(block, out, into):
+                yield from self._write(block, point, percent)
+        else:
+            yield from self._write(block, self.enable, DISABLED)
+            yield from self._write(block, "OutWRte", 100)
+            yield from self._write(block, "InWRte", 100)
+        yield from self._restore(block, original, "ChaGriSet")
+
+    def _in_order(self, block: Block, out: float, into: float) -> list[tuple[str, float]]:
+        """Both ends. Devices refuse an empty window, so the end that widens it moves first."""
+        ends = [("OutWRte", out), ("InWRte", into)]
+        return ends if out >= -(block["InWRte"] or 0) else ends[::-1]
 
 
 WINDOW = Window(

@@ -19,7 +19,7 @@ class Models:
         self._blocks: dict[int, Block] = {}
         self.base = _find_base(connection)
         self.places = _scan(connection, self.base + len(MARKER))
-        self.maker = self.text("Mn")
+        self.maker, self.version = self.text("Mn"), self.text("Vr")
 
     def refresh(self) -> None:
         self._blocks.clear()
