@@ -7,6 +7,7 @@ test/{devices,results,ros}/format1 hold further samples.
 
 import json
 import shutil
+from dataclasses import replace
 
 import pytest
 import yaml
@@ -66,6 +67,8 @@ def test_that_case_keeps_its_dispatch_and_its_result_files(release, share, kw, t
 def test_a_device_map_with_every_key(release):
     folder, released = RELEASES[release], stored_json(release, "opened.json")["devices"]
     devices = load_devices(folder / "devices.yaml", load_case(folder / "case"))
+    # Where a map leaves own_connection out, it is now None, and the bridge decides.
+    devices = [replace(one, own_connection=bool(one.own_connection)) for one in devices]
     assert part_of(plain(devices), released) == released
 
 
