@@ -65,6 +65,8 @@ class State:
     offline: Sequence[str] = ()
     unswitched: Sequence[str] = ()  # the buses whose load nothing can switch off
     forecast: Mapping[str, Sequence[float]] = field(default_factory=dict)  # from this step on
+    # At a site: the series of network/fallback.py for each boundary line, from this step on.
+    fallback: Mapping[str, Mapping[str, Sequence[float]]] = field(default_factory=dict)
 
     # The least and the most that a unit still does, where it does not follow its set points.
     kw_range: Mapping[str, Sequence[float]] = field(default_factory=dict)

@@ -1,6 +1,7 @@
 """What a subsystem does without an agreement."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -52,8 +53,13 @@ def best_guesses(
 def plan_alone(
     method: Method, state: State, flows: Mapping[str, Array], solver: str
 ) -> Plan | None:
-    """The best plan with every boundary line held, or None if no solver can give one."""
+    """The best plan with every boundary line held, or None if no solver can give one.
+
+    Only the lines whose far side is cut off take their fallback flows in the place of `flows`.
+    """
     part, network = method.part, type(method.network)(method.part)
+    cut = {str(port.line) for port in part.ports if port.neighbour in method.boundary.held}
+    state = replace(state, fallback={k: v for k, v in state.fallback.items() if k in cut})
     boundary = Boundary(network, frozenset(link_between(part.name, name) for name in flows))
     program = Program(network, solver)
     program.begin(state)

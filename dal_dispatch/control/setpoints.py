@@ -16,7 +16,12 @@ def first_step(
     """The fields of Setpoints that follow from a plan. Without one, the safe state."""
     case, scale = part.case, part.scale
     if plan is None:
-        safe = {unit.id: unit.safe_kw(case.ahead(state)) for unit in case.units}
+        ahead = case.ahead(state)
+        safe = {
+            # Neighbours that have fallback flows count on them now.
+            unit.id: unit.fallback_power_kw(ahead) if state.fallback else unit.safe_kw(ahead)
+            for unit in case.units
+        }
         return {"setpoint_kw": safe, "shed_kw": {}}
 
     dispatch, boundary = plan.solution.dispatch(), plan.solution.boundary

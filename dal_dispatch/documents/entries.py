@@ -86,7 +86,8 @@ def _describe(entry: Any) -> str:
     pairs = [
         f"{field.name}={getattr(entry, field.name)!r}"
         for field in dataclasses.fields(entry)
-        if not (field.metadata.get("is_added") and getattr(entry, field.name) == field.default)
+        if field.repr
+        and not (field.metadata.get("is_added") and getattr(entry, field.name) == field.default)
     ]
     return f"{type(entry).__qualname__}({', '.join(pairs)})"
 

@@ -12,7 +12,7 @@ A boundary line belongs to the subsystem at its from end, so the two agree on it
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -96,6 +96,15 @@ class Ac(Network):
             rows.near(wish, stiffness * scale.price / scale.power_kw / 2)
             for wish, stiffness in zip(schedule[1:], _HOLD_STIFFNESS[port.is_fed], strict=False)
         ]
+
+    def schedule_of(self, port: Port, series: Mapping[str, Array], last: Array) -> Array:
+        u = (series["voltage_pu"] ** 2 - 1) / (2 * self.per_kw)
+        sign = -1.0 if port.is_from_end else 1.0
+        return np.vstack([sign * series["kw"], sign * series["kvar"], -sign * u, last[3:]])
+
+    def squared_voltages(self, terminal: Terminal) -> dict[str, Sum]:
+        sign = 1.0 if terminal.port.is_from_end else -1.0
+        return {"": sign * 2 * self.per_kw * terminal.values[2] + 1.0}
 
     def add_rows(
         self, rows: Rows, terminals: Sequence[Terminal], powers: Sequence[Sum]

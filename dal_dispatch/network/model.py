@@ -1,7 +1,7 @@
 """What the QP needs of a model of the lines. Values are in kW and cost per kWh."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -102,6 +102,18 @@ class Network(ABC):
         flow_kw = np.clip(schedule[0], -port.max_kw, port.max_kw)
         reward = np.sign(flow_kw) * SCHEDULE_PRIORITY * self.ahead.shed_cost
         return [rows.variable(np.minimum(flow_kw, 0), np.maximum(flow_kw, 0), -reward)]
+
+    def schedule_of(self, port: Port, series: Mapping[str, Array], last: Array) -> Array:
+        """A line's quantities by step, for the series of network/fallback.py.
+
+        Those that the series do not give keep their `last` values.
+        """
+        into_kw = -series["kw"] if port.is_from_end else series["kw"]
+        return np.vstack([into_kw, last[1:]])
+
+    def squared_voltages(self, terminal: Terminal) -> dict[str, Sum]:
+        """The squared voltage at a boundary line's to end, by phase. A balanced one has no name."""
+        return {}
 
     def without_noise(self, slack_kw: Array, sizes_kw: ByStep = np.inf) -> Array:
         """A solver's rounding must not be booked at the price of shedding."""

@@ -208,7 +208,7 @@ class Plant:
                 released=[unit for unit in self._released if unit in share.kw],
                 duration_s=self._case.step_minutes * 60,
                 valid_s=self._silence_s,
-                stopped=self.operation.orders.action == "safe",
+                stopped=self._is_stopped,
             )
             for name, share in shares.items()
             if step >= 0
@@ -276,6 +276,13 @@ class Plant:
     @property
     def _is_running(self) -> bool:
         return self.phase in (Phase.DISPATCHING, Phase.DELIVERING)
+
+    @property
+    def _is_stopped(self) -> bool:
+        """Whether solar power is to stay safe, and not to go to its fallback limit."""
+        has_limits = any(unit.fallback_kw is not None for unit in self._case.solar)
+        action = self.operation.orders.action
+        return action == "safe" or (action == "pause" and has_limits)
 
     def _network(self, settings: Settings) -> "AcNetwork | None":
         if not (settings.ac or self._case.network == "ac"):

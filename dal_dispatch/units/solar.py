@@ -1,12 +1,11 @@
 """Solar power, which the paper counts as negative load, and which may be curtailed here."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from dal_dispatch.arrays import Array
-from dal_dispatch.documents.entries import added_key
 from dal_dispatch.documents.text import quote
 from dal_dispatch.units.horizon import Horizon
 from dal_dispatch.units.rows import Rows, Sum
@@ -21,7 +20,8 @@ class Solar(Unit):
 
     peak_kw: float
     profile: str | None = None
-    fallback_kw: float | None = added_key(None)  # the limit that it reverts to without its site
+    # The limit that it reverts to without its site. A run folder's case stays the same with it.
+    fallback_kw: float | None = field(default=None, repr=False)
 
     @property
     def nameplate_kw(self) -> tuple[float, float]:

@@ -14,6 +14,7 @@ _MOST_PU = 10.0  # volts do not pass. A sensor that is merely wrong must not voi
 def validate_measurement(message: Measurement, part: Slice) -> None:
     _validate_state(message, part)
     _validate_profiles(message.forecast.items(), part.case)
+    _validate_names(message.fallback, (), "fallback")  # only a site has these
     if max(message.step, message.profile_step) >= 2**32:
         raise Rejected("NaN or absurd value in step")
     # A guessed SoC is worse than none.
