@@ -119,22 +119,26 @@ class Circuit:
         phases = phases or self.case.bus_phases[bus]
         return np.array([self._place[bus, phase] for phase in phases or [""]])
 
-    def load_response(self, across_pu: Array) -> tuple[Array, Array]:
+    def load_response(
+        self, across_pu: Array, legs: Indices | slice = slice(None)
+    ) -> tuple[Array, Array]:
         """The factors on each load leg's active and reactive power, at the voltage across it.
 
-        The first axis runs over the legs.
+        The first axis runs over `legs`.
         """
         shape = (-1,) + (1,) * (across_pu.ndim - 1)
-        kw_exponent, kvar_exponent, least, most = (x.reshape(shape) for x in self._load_models)
-        voltage = across_pu / self.loads.rated_pu.reshape(shape)
+        kw_exponent, kvar_exponent, least, most = (
+            x[legs].reshape(shape) for x in self._load_models
+        )
+        voltage = across_pu / self.loads.rated_pu[legs].reshape(shape)
         return _response(voltage, kw_exponent, least, most), _response(
             voltage, kvar_exponent, least, most
         )
 
-    def load_slopes(self, across_pu: Array) -> tuple[Array, Array]:
+    def load_slopes(self, across_pu: Array, legs: Indices) -> tuple[Array, Array]:
         """The derivatives of `load_response` by the voltage across each leg."""
         step = 1e-6
-        above, below = self.load_response(across_pu + step), self.load_response(across_pu - step)
+        above, below = (self.load_response(across_pu + x, legs) for x in (step, -step))
         return (above[0] - below[0]) / (2 * step), (above[1] - below[1]) / (2 * step)
 
     def reached_from(self, nodes: Iterable[int]) -> np.ndarray:

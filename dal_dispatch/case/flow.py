@@ -71,6 +71,13 @@ class Feeder:
                 last_change = size
         raise NoSolution
 
+    def rise(self, currents: Complex, *, transposed: bool = False) -> Complex:
+        """The impedance matrix, or its transpose, times currents into the nodes."""
+        rise = np.zeros(currents.shape, dtype=complex)
+        if self._free.size:
+            rise[self._free] = self._factors.solve(currents[self._free], "T" if transposed else "N")
+        return rise
+
     def drawn_kva(self, voltage: Complex, load_kva: Complex) -> Complex:
         """What each leg of a load draws at these voltages."""
         circuit, legs = self.circuit, self.circuit.loads

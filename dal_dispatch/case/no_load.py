@@ -1,32 +1,32 @@
-"""Finds the buses that are below their voltage band even when nothing is drawn.
+"""What the parts of an AC network must know of its state at no load.
 
-No shedding brings such a bus into its band. Its lower limit therefore gets a price at which units
-still raise the voltage, but at which it never pays to shed load.
+Its boundary lines count their angles from there. And some buses may be below their voltage band
+even then. No shedding brings such a bus into its band, so its lower limit gets a price at which
+units still raise the voltage, but at which it never pays to shed load.
 """
 
-import cmath
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from dal_dispatch.case.ac_checks import find_ac_problems, find_unsupported
-from dal_dispatch.case.admittance import SWITCH_PU, is_switch
-from dal_dispatch.case.model import Case
+from dal_dispatch.case.ac_checks import find_ac_problems
+from dal_dispatch.case.model import Case, Line
 from dal_dispatch.documents.text import listing
 
 _MARGIN_PU = 0.001  # a bus that is no further inside its band has no room for any load
 _SHARE_OF_SHED_COST = 0.5  # the most that one kW less load may save of the limits' price
 _LARGEST_DROP = 0.1  # load is still shed before it pulls such a bus down by more than this share
+# Wires count as ungrounded if a current to ground meets so many times the impedance between them.
+_UNGROUNDED_FROM = 50
 
 
 @dataclass(frozen=True, kw_only=True)
 class LowBuses:
     """The buses that are too low at no load, and the price of their lower limits."""
 
-    no_load_pu: Mapping[str, float] = field(default_factory=dict)
-    price: float = 0.0  # for each p.u. and hour that one of them is below its band
+    no_load_pu: Mapping[str, float] = field(default_factory=dict)  # of the lowest phase
+    price: float = 0.0  # for each p.u. and hour that one of their phases is below its band
 
     def floor_pu(self, bus: str) -> float:
         """The voltage of a low bus that shedding does defend."""
@@ -37,62 +37,75 @@ class LowBuses:
         return LowBuses(no_load_pu=own, price=self.price) if own else LowBuses()
 
 
-def find_low_buses(case: Case) -> LowBuses:
-    """Solve the network with its taps and shunts, but with no load and idle units."""
-    if case.network != "ac" or any(find_unsupported(case)) or any(find_ac_problems(case)):
-        return LowBuses()
-    from scipy.sparse import coo_matrix
-    from scipy.sparse.linalg import splu
+class NoLoad:
+    """A network with its taps and shunts, but with no load and idle units."""
 
-    place = {bus.id: number for number, bus in enumerate(case.buses)}
-    ohms = 1000 * (case.base_kv or 1.0) ** 2
-    entries = [(n, n, complex(b.shunt_kw, -b.shunt_kvar)) for n, b in enumerate(case.buses)]
-    for line in case.lines:
-        i, j = place[line.from_bus], place[line.to_bus]
-        y = 1000 / (1j * SWITCH_PU)
-        if not is_switch(line, case.base_kv or 1.0):
-            y = ohms / complex(line.r_ohm or 0, line.x_ohm or 0)
-        own = y + 0.5e-6j * line.b_microsiemens * ohms
-        tap = cmath.rect(line.ratio, math.radians(line.shift_deg))
-        entries += [(i, i, own / line.ratio**2), (j, j, own)]
-        entries += [(i, j, -y / tap.conjugate()), (j, i, -y / tap)]
-    rows, columns, values = zip(*entries, strict=True)
-    admittance = coo_matrix((values, (rows, columns))).tocsr()
-    voltage = np.zeros(len(place), dtype=complex)
-    for unit in case.units:
-        if unit.held_voltage_pu is not None:
-            voltage[place[unit.bus]] = unit.held_voltage_pu
-    free = voltage == 0
-    if not free.any():
-        return LowBuses()
+    def __init__(self, case: Case) -> None:
+        from dal_dispatch.case.circuit import Circuit  # SciPy is slow to import
+        from dal_dispatch.case.flow import Feeder
+
+        self._case, self._circuit = case, Circuit(case)
+        self._feeder = Feeder(self._circuit, self._circuit.sources)
+
+    def angles_deg(self, line: Line) -> tuple[float, ...]:
+        """The angle of each conductor at a line's to end."""
+        nodes = self._circuit.nodes_of(line.to_bus, line.conductors[1])
+        return tuple(np.angle(self._feeder.no_load[nodes], deg=True).round(3).tolist())
+
+    def is_grounded(self, line: Line) -> bool:
+        """Whether more than leakage joins the bus at a line's to end to the ground."""
+        nodes = self._circuit.nodes_of(line.to_bus)
+        nodes = nodes[~self._circuit.is_neutral[nodes]]
+        if len(nodes) == 1:
+            return True
+        currents = np.zeros((len(self._circuit.nodes), 2), dtype=complex)
+        currents[nodes, 0], currents[nodes[:2], 1] = 1, (1, -1)
+        to_ground, between = np.abs(self._feeder.rise(currents)[nodes[0]])
+        return bool(to_ground <= _UNGROUNDED_FROM * between)
+
+    def low_buses(self) -> LowBuses:
+        case, circuit, voltage = self._case, self._circuit, self._feeder.no_load
+        is_low = (np.abs(voltage) < circuit.band[0] + _MARGIN_PU) & (np.abs(voltage) > _MARGIN_PU)
+        is_low &= ~circuit.is_neutral
+        for source in circuit.sources:
+            is_low[source.nodes] &= source.impedance is not None
+        if not is_low.any():
+            return LowBuses()
+        no_load_pu: dict[str, float] = {}
+        for node in np.flatnonzero(is_low):
+            bus, pu = circuit.nodes[node][0], round(float(abs(voltage[node])), 4)
+            no_load_pu[bus] = min(pu, no_load_pu.get(bus, pu))
+
+        # The most by which one kW less load at a bus raises the phases of the low buses, added up.
+        counts = np.isin(circuit.node_bus, circuit.node_bus[is_low]) & ~circuit.is_neutral
+        by_node = self._feeder.rise(counts * np.exp(-1j * np.angle(voltage)), transposed=True)
+        legs, table = circuit.loads, case.load_table
+        by_kva = np.abs(legs.incidence @ by_node) / np.maximum(
+            np.abs(legs.incidence @ voltage), 0.1
+        )
+        by_load = np.bincount(legs.owner, by_kva * legs.share) * np.hypot(table.kw, table.kvar)
+        bus_kw = table.by_bus(table.kw)
+        by_kw = table.by_bus(by_load) / np.where(bus_kw > 0, bus_kw, np.inf)
+        price = _SHARE_OF_SHED_COST * case.shed_cost / max(float(by_kw.max()), 1e-12)
+        return LowBuses(no_load_pu=no_load_pu, price=float(f"{price:.3g}"))
+
+
+def solve_no_load(case: Case) -> NoLoad | None:
+    """None if the case is not a sound AC case."""
+    if case.network != "ac" or any(find_ac_problems(case)):
+        return None
+    from dal_dispatch.case.flow import NoSolution
+
     try:
-        factors = splu(admittance[free][:, free].tocsc())
-    except RuntimeError:  # shunts resonate with the lines
-        return LowBuses()
-    voltage[free] = factors.solve(-(admittance @ voltage)[free])
-    least_pu = np.array([case.voltage_band(bus)[0] for bus in case.buses])
-    is_low = free & (np.abs(voltage) < least_pu + _MARGIN_PU) & (np.abs(voltage) > _MARGIN_PU)
-    if not is_low.any():
-        return LowBuses()
-
-    # By how much one kVA less load at each bus raises the low buses, added up.
-    direction = is_low * np.exp(-1j * np.angle(voltage))
-    rise = np.abs(factors.solve(direction[free], "T")) / np.maximum(np.abs(voltage[free]), 0.1)
-    kva_per_kw = [
-        math.hypot(1, bus.load_kvar / bus.load_kw) if bus.load_kw else 0.0 for bus in case.buses
-    ]
-    most_pu = max(float((rise * np.array(kva_per_kw)[free]).max()), 1e-12)
-    return LowBuses(
-        no_load_pu={
-            case.buses[n].id: round(float(abs(voltage[n])), 4) for n in np.flatnonzero(is_low)
-        },
-        price=float(f"{_SHARE_OF_SHED_COST * case.shed_cost / most_pu:.3g}"),
-    )
+        return NoLoad(case)
+    except NoSolution:  # shunts resonate with the lines
+        return None
 
 
 def low_voltage_notes(case: Case) -> Iterator[str]:
     """A warning, without its full stop, if there are low buses."""
-    if low := find_low_buses(case).no_load_pu:
+    no_load = solve_no_load(case)
+    if no_load and (low := no_load.low_buses().no_load_pu):
         yield (
             f"even with no load, the voltage is as low as {min(low.values()):.3f} p.u., and at or"
             f" below its band at {'buses' if len(low) > 1 else 'bus'} {listing(list(low))}. The"

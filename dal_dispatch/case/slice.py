@@ -9,7 +9,7 @@ from typing import Any
 from dal_dispatch.case.feeding import Feeding, feeding_of
 from dal_dispatch.case.model import AT_BUS_SECTIONS, Case, Line, bus_owners
 from dal_dispatch.case.neighbours import Crossing, Graph, link_between
-from dal_dispatch.case.no_load import LowBuses, find_low_buses
+from dal_dispatch.case.no_load import LowBuses, solve_no_load
 from dal_dispatch.case.scale import Scale, scale_of
 from dal_dispatch.series.profiles import Profiles
 
@@ -28,6 +28,8 @@ class Port:
     is_fed: bool = False  # under ac: this end takes its voltage from the other
     phases: str | None = None  # in an unbalanced case: the line's conductors at its to end
     far_kv: float | None = None  # the far bus's own base_kv
+    no_load_deg: tuple[float, ...] = ()  # under ac: the angle of each of those conductors
+    is_grounded: bool = True  # if not, they carry no current to ground
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -45,6 +47,8 @@ class Slice:
     is_meshed: bool = False
     loop_shifts_deg: Mapping[str, float] = field(default_factory=dict)
     low_buses: LowBuses = field(default_factory=LowBuses)
+    # In the field: what each boundary line carries when sites are gone, by its place in the case.
+    fallback: Mapping[int, Profiles] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,6 +115,7 @@ def slices_of(case: Case) -> dict[str, Slice]:
     """Cut a case into its subsystems."""
     owner, crossings = bus_owners(case), []
     feeding = feeding_of(case) if case.network == "ac" else Feeding()
+    no_load = solve_no_load(case)
     own: dict[str, dict[str, list[Any]]] = {name: defaultdict(list) for name in case.subsystems}
     for bus in case.buses:
         # A slice may lack the lines from which the phases of its buses follow.
@@ -127,6 +132,10 @@ def slices_of(case: Case) -> dict[str, Slice]:
             continue
         one, other = owner[line.from_bus], owner[line.to_bus]
         crossings.append(Crossing(line=number, one=one, other=other, max_kw=line.max_kw))
+        angles_deg: tuple[float, ...] = ()
+        is_grounded = True
+        if no_load and case.is_unbalanced:
+            angles_deg, is_grounded = no_load.angles_deg(line), no_load.is_grounded(line)
         for near, far in (ends, ends[::-1]):
             port = Port(
                 line=number,
@@ -139,12 +148,14 @@ def slices_of(case: Case) -> dict[str, Slice]:
                 is_fed=(number, near) in feeding.feeders,
                 phases=line.conductors[1] if case.is_unbalanced else None,
                 far_kv=base_kv[far],
+                no_load_deg=angles_deg,
+                is_grounded=is_grounded,
             )
             own[owner[near]]["ports"].append(port)
 
     graph = Graph(own, ((crossing.one, crossing.other) for crossing in crossings), crossings)
     scale, fingerprint = scale_of(case), _fingerprint(case)
-    low_buses = find_low_buses(case)
+    low_buses = no_load.low_buses() if no_load else LowBuses()
     return {
         name: Slice(
             name=name,
