@@ -13,7 +13,7 @@ from dal_dispatch.errors import InputError
 from dal_dispatch.results.folder import SETTINGS
 from dal_dispatch.results.reader import Run, read_run, span_of
 from dal_dispatch.settings import RosSettings, Settings
-from dal_dispatch.simulation.reference import central_cost
+from dal_dispatch.simulation.reference import central_cost, has_reference
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -84,6 +84,9 @@ def _window(text: str, span: range, runs: list[Run]) -> range:
 def _with_reference(run: Run) -> Run:
     """A run that was cut short has no central optimum yet: work out that of its steps."""
     summary = run.summary
+    if not summary["sites"] and not has_reference(run.case, summary["steps"]):
+        # Earlier releases stored a cost for such a run too.
+        return dataclasses.replace(run, summary={**summary, "central_cost": None})
     # Only a whole network, run from step 0 on the case's own profiles, can be run again.
     is_whole = span_of(summary) == range(summary["steps"]) and not summary["sites"]
     is_repeatable = is_whole and all(e.kind not in ("change", "forecast") for e in run.events)

@@ -27,6 +27,7 @@ from dal_dispatch.qp.solvers import SolverError
 from dal_dispatch.settings import Settings
 
 _TRIAL_GAP = 0.02  # in multiples of the case's scale: a plan this near has answered a trial price
+_TRIAL_ROUNDS = 15  # the most that admm spends on a trial, after news has crossed the network
 
 
 @dataclass(frozen=True)
@@ -182,8 +183,7 @@ class Negotiation:
         whole_gap = gap if self._agreement.has_heard_all else math.inf
         if is_logged and whole_gap < math.inf:
             self._log(whole_gap)
-        has_crossed = self._version - self._trial_began > 2 * method.boundary.height
-        if program.is_on_trial and self.plan and has_crossed and whole_gap < _TRIAL_GAP:
+        if program.is_on_trial and self.plan and self._has_answered_trial(whole_gap):
             program.end_trial(self.plan.solution)
             self._trial_began, gap = self._version, math.inf
         # There is nothing to solve for while a neighbour is awaited, or an agreement is proved.
@@ -208,6 +208,13 @@ class Negotiation:
         if self.residuals and self.residuals[-1][0] == round_:
             self.residuals.pop()
         self.residuals.append((round_, gap))
+
+    def _has_answered_trial(self, gap: float) -> bool:
+        """Whether the plan is good enough an answer to the trial prices of `Directions`."""
+        rounds = self._version - self._trial_began - 2 * self._method.boundary.height
+        # What admm has left to settle by then is mostly ties, which change no cost.
+        is_overdue = rounds > _TRIAL_ROUNDS and gap < math.inf and not self._method.is_restless
+        return rounds > 0 and (gap < _TRIAL_GAP or is_overdue)
 
     # Cuts
 

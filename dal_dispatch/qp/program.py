@@ -98,11 +98,9 @@ class Program:
         ahead = self.network.ahead
         self._powers = [add_power(rows, unit, ahead) for unit in self._case.units]
         self._rows, self._layout = rows, None
-        self._kinked = [n for n, item in enumerate(rows.variables) if item.concave is not None]
         self.directions = None
-        if self._kinked:
-            costs = [(rows.variables[n].linear, rows.variables[n].concave) for n in self._kinked]
-            self.directions = Directions(*np.array(costs).swapaxes(0, 1) / self._scale.price)
+        if any(variable.concave is not None for variable in rows.variables):
+            self.directions = Directions(rows.variables, boundary.rows, self._scale)
 
     @property
     def is_on_trial(self) -> bool:
@@ -111,7 +109,7 @@ class Program:
 
     def end_trial(self, solution: Solution) -> None:
         assert self.directions
-        self.directions.end_trial(solution.x[self._kinked])
+        self.directions.end_trial(solution.x, solution.prices)
 
     def solve(self, offsets: Array, weights: Sequence[Weight] = ()) -> Solution:
         """The optimum for these z and W. Raises SolverError if none can be verified."""
@@ -148,7 +146,7 @@ class Program:
         linear[:] = layout.linear
         linear[:count] += offsets
         if self.directions:
-            linear[self._kinked] = self.directions.prices
+            linear[self.directions.kinked] = self.directions.prices
 
         x, gradient, y = self._solver.solve()
         x, push = x[:size].reshape(linear.shape), gradient[:size].reshape(linear.shape)

@@ -5,6 +5,16 @@ from dataclasses import replace
 from dal_dispatch.case.model import Case
 from dal_dispatch.settings import Settings
 from dal_dispatch.simulation.simulator import Simulator
+from dal_dispatch.state import State
+
+
+def has_reference(case: Case, steps: int) -> bool:
+    """Whether one controller finds the optimum of the first steps.
+
+    Where a cost is not convex it makes the same guess as the subsystems, and proves nothing.
+    """
+    ahead = case.ahead(State(profile_step=0), max(steps, 1) + case.horizon - 1)
+    return all(unit.is_convex(ahead) for unit in case.units)
 
 
 def central_cost(case: Case, settings: Settings, steps: int) -> float | None:

@@ -12,7 +12,7 @@ from dal_dispatch.results.recorder import Recorder
 from dal_dispatch.results.summary import Summary
 from dal_dispatch.results.tables import Row, rows_of
 from dal_dispatch.settings import Settings
-from dal_dispatch.simulation.reference import central_cost
+from dal_dispatch.simulation.reference import central_cost, has_reference
 from dal_dispatch.simulation.simulator import Simulator
 
 
@@ -45,7 +45,7 @@ def finish(summary: Summary, case: Case, settings: Settings) -> None:
     """Measure a run against the central optimum if all of it is there, and mark it as finished."""
     totals = summary.values
     is_whole = totals["first_step"] == 0 and not totals["missing_steps"] and "sites" not in totals
-    if settings.reference and is_whole:
+    if settings.reference and is_whole and has_reference(case, totals["steps"]):
         is_central = settings.algorithm == "central"
         totals["central_cost"] = (
             totals["total_cost"] if is_central else central_cost(case, settings, totals["steps"])

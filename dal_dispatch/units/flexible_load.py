@@ -75,7 +75,8 @@ class FlexibleLoad(Unit):
         wear = rows.with_wear(self.cost_quadratic, self.max_kw)
         power = rows.variable(-most, 0.0, self.cost_linear, wear)
         missed = rows.variable(0.0, may_miss, FLEXIBLE_ENERGY_PRIORITY * ahead.shed_cost)
-        owed = rows.variable(0.0, may_owe)
+        worth = rows.worth_of_keeping(self.cost_quadratic, self.max_kw)
+        owed = rows.variable(0.0, may_owe, ahead.at_the_end(worth))
         rows.equal(owed, owed.before + power - missed + due)
         return power
 

@@ -57,6 +57,10 @@ class Grid(Unit):
             float((buy if power_kw > 0 else sell)[0]) * power_kw + self.cost_quadratic * power_kw**2
         )
 
+    def is_convex(self, ahead: Horizon) -> bool:
+        buy, sell = self.prices(ahead)
+        return 0 in self.range_kw or bool((sell <= buy).all())
+
     def add_rows(self, rows: Rows, ahead: Horizon) -> Sum:
         (least, most), (buy, sell) = self.range_kw, self.prices(ahead)
         if least == 0 or most == 0 or sell is buy:
@@ -87,5 +91,6 @@ class Grid(Unit):
         if self.export_kw and (steps := np.count_nonzero(sell > buy)):
             yield (
                 f"export pays more than import costs in {steps} of {ahead.steps} steps. There the"
-                " controllers first choose a direction, which takes more rounds."
+                " controllers search for a direction, which takes more rounds and is not exact."
+                " Runs are not compared with a central optimum."
             )

@@ -41,6 +41,10 @@ class Horizon:
         series[0] = first
         return series
 
+    def at_the_end(self, value: float) -> Array:
+        """Return a series that has a value in its last step, and is zero before."""
+        return self.first_then(value, 0.0)[::-1]
+
     def steps_until(self, time_of_day: str) -> list[float]:
         """How many steps from now the clock shows a time, day by day.
 

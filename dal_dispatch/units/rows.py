@@ -123,3 +123,11 @@ class Rows:
         """
         least = _LEAST_WEAR * self.typical_price / (2 * rating_kw) if rating_kw else 0.0
         return max(quadratic, least)
+
+    def worth_of_keeping(self, quadratic: float, rating_kw: float) -> float:
+        """Return what a kWh is worth at the horizon's end, to make up for the unbooked wear.
+
+        It is twice that wear's slope at full power. Without it, a plan that sees no use for free
+        power would rather throw it away than store it. It is not booked either.
+        """
+        return 4 * (self.with_wear(quadratic, rating_kw) - quadratic) * rating_kw

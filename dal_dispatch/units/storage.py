@@ -66,7 +66,8 @@ class Storage(Unit):
         # The first step's bounds are exact for one net power. So the set point is safe even where
         # the convex model would like to charge and discharge at once to burn energy.
         least, most = map(ahead.first_then, self.power_range(ahead), self.range_kw)
-        wear = rows.with_wear(self.cost_quadratic, max(self.charge_kw, self.discharge_kw))
+        rating_kw = max(self.charge_kw, self.discharge_kw)
+        wear = rows.with_wear(self.cost_quadratic, rating_kw)
         if self.charge_efficiency == self.discharge_efficiency == 1:
             power = drawn = rows.variable(least, most, self.cost_linear, wear)  # eq. 6
         else:
@@ -81,7 +82,8 @@ class Storage(Unit):
             np.round(soc - idle, 12) * self.capacity_kwh / ahead.step_hours
             for soc in (self.soc_min, self.soc_max, self._targets(ahead))
         )
-        energy = rows.variable(lower, upper)  # eq. 5
+        worth = rows.worth_of_keeping(self.cost_quadratic, rating_kw) / self.charge_efficiency
+        energy = rows.variable(lower, upper, ahead.at_the_end(-worth))  # eq. 5
         # Where idling misses a limit, the QP may miss it by as much, dearly. So it stays feasible.
         price = SOC_LIMIT_PRIORITY * ahead.shed_cost / self.charge_efficiency
         for sign, miss in ((-1.0, lower), (1.0, -upper)):

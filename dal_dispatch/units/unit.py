@@ -62,6 +62,10 @@ class Unit(Entry):
     def cost_per_hour(self, ahead: Horizon, power_kw: float) -> float:
         return self.cost_linear * power_kw + self.cost_quadratic * power_kw**2
 
+    def is_convex(self, ahead: Horizon) -> bool:
+        """Whether its rows state its cost exactly, so that an agreed plan is the best one."""
+        return True
+
     def must_run_kw(self, ahead: Horizon) -> ByStep:
         """The power that it cannot help delivering."""
         return 0.0

@@ -7,6 +7,7 @@ from dal_dispatch import load_case, simulate
 from dal_dispatch.case.notes import find_notes
 from dal_dispatch.case.writer import write_case
 from dal_dispatch.units.flexible_load import FlexibleLoad
+from dal_dispatch.units.solar import Solar
 
 VAN = FlexibleLoad(id="van", bus="bus b", max_kw=10, energy_kwh=25, opens="01:00", closes="06:00")
 FALLING = [0.5 - 0.01 * hour for hour in range(24)]
@@ -60,3 +61,9 @@ def test_it_is_written_and_read_under_the_keys_from_and_until(tmp_path, problems
 def test_a_window_that_is_too_short_is_worth_a_note():
     (note,) = find_notes(with_van(van={"energy_kwh": 60}))
     assert "its window holds 50 of its 60 kWh" in note
+
+
+def test_it_takes_free_power_now_and_leaves_none_of_that_for_later():
+    roof = Solar(id="roof", bus="bus b", peak_kw=8)
+    case = with_van(van={"opens": "00:00"}, horizon=1, solar=(roof,))
+    assert simulate(case, steps=1).power_kw["van"] == pytest.approx([-8], abs=0.05)

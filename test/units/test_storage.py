@@ -7,6 +7,7 @@ from support import site
 
 from dal_dispatch import simulate
 from dal_dispatch.case.notes import find_notes
+from dal_dispatch.units.solar import Solar
 from dal_dispatch.units.storage import Storage
 
 BATTERY = Storage(
@@ -76,3 +77,11 @@ def test_a_bad_target_is_named(soc_by, words):
     ((key, fault),) = replace(BATTERY, soc_by=soc_by, soc_max=0.9).faults()
     assert key == "soc_by"
     assert words in fault
+
+
+@pytest.mark.parametrize("efficiency", [1.0, 0.6])
+@pytest.mark.parametrize("grid", [{}, {"export_kw": 50, "export_price": 0}], ids=["shut", "unpaid"])
+def test_free_power_is_stored_though_the_plan_sees_no_use_for_it(efficiency, grid):
+    roof = Solar(id="roof", bus="bus a", peak_kw=30)
+    case = with_battery([0.3], {"charge_efficiency": efficiency}, solar=(roof,), grid=grid)
+    assert simulate(case).power_kw["battery"] == pytest.approx([-20], abs=0.05)
