@@ -12,6 +12,7 @@ import field
 import generated
 import on_ros
 import simulated
+import tariffs
 
 TABLES = {
     "rounds": simulated.rounds,
@@ -20,6 +21,7 @@ TABLES = {
     "meshes": generated.meshes,
     "random": generated.random_networks,
     "ac": generated.ac,
+    "export": tariffs.paid_export,
     "size": simulated.size,
     "horizon": simulated.horizon,
     "solvers": simulated.solvers,
