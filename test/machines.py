@@ -26,6 +26,11 @@ class Machine(NamedTuple):
     def dropped(self):
         return int(re.search(r"packets (\d+)", self.run("nft", "list", "ruleset"))[1])
 
+    def fragments_sent(self):
+        lines = self.run("cat", "/proc/net/snmp").splitlines()
+        names, counts = (line.split() for line in lines if line.startswith("Ip:"))
+        return int(counts[names.index("FragCreates")])
+
     def block(self, other):
         self.run("nft", f"add rule ip lossy cut ip saddr {other.address} drop")
 
@@ -38,7 +43,10 @@ class Network(contextlib.AbstractContextManager):
         self._spaces = []
 
     def __call__(self, count, loss_percent=30):
-        """Machines that each lose a share of the UDP packets that come from the others."""
+        """Machines that each lose a share of the IP packets of UDP that come from the others.
+
+        They lose them as a wire does: before the fragments of a datagram are put together.
+        """
         needs(
             os.geteuid() == 0 and shutil.which("ip") and shutil.which("nft"),
             "root, iproute2 and nftables",
@@ -54,9 +62,9 @@ class Network(contextlib.AbstractContextManager):
                 f"ip -n {space} link set wire up",
                 f"ip -n {space} link set lo up",
                 f"ip netns exec {space} nft 'add table ip lossy; "
-                "add chain ip lossy input { type filter hook input priority 0; }; "
+                "add chain ip lossy input { type filter hook prerouting priority -450; }; "
                 "add chain ip lossy cut { type filter hook input priority 1; }; "
-                "add rule ip lossy input iif wire meta l4proto udp "
+                "add rule ip lossy input iif wire ip protocol udp "
                 f"numgen random mod 100 < {loss_percent} counter drop'",
             ]
         subprocess.run(["bash", "-e", "-c", "\n".join(lines)], check=True)

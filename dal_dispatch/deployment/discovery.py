@@ -27,7 +27,7 @@ _UNICAST = """
     <transport_id>udp</transport_id><type>UDPv4</type>
     <maxInitialPeersRange>{reach}</maxInitialPeersRange>{interfaces}
   </transport_descriptor></transport_descriptors>
-  <participant profile_name="dal_dispatch" is_default_profile="true"><rtps>
+  <participant profile_name="dal_dispatch" is_default_profile="true"><rtps>{datagrams}
     <userTransports><transport_id>udp</transport_id></userTransports>
     <useBuiltinTransports>false</useBuiltinTransports>
     <builtin>{announcements}
@@ -36,6 +36,18 @@ _UNICAST = """
     </builtin>
   </rtps></participant>
 """
+_MULTICAST = """
+  <participant profile_name="dal_dispatch" is_default_profile="true"><rtps>{datagrams}
+  </rtps></participant>
+"""
+# Fast DDS sends datagrams of up to 64 kB, which IP cuts into fragments. On a lossy link the
+# incomplete ones fill the receiver's buffer, and Linux then drops all fragments for 30 s. This size
+# fits an MTU of 1280, as some VPNs have. A transport's own maxMessageSize would do that too, but it
+# would also drop the larger datagrams of nodes that are not ours.
+_SMALL_DATAGRAMS = """
+    <propertiesPolicy><properties><property>
+      <name>fastdds.max_message_size</name><value>1250</value>
+    </property></properties></propertiesPolicy>"""
 _LOOPBACK_ONLY = "<interfaceWhiteList><address>127.0.0.1</address></interfaceWhiteList>"
 # Discovery repairs its lost packets only about once a second, which no profile can change, and so
 # takes many seconds on a lossy link. But it sends a copy to every port that a node listens on.
@@ -62,18 +74,20 @@ def fast_dds_profile(settings: RosSettings, peers: Sequence[str]) -> str | None:
         period="heartbeat_period" if _is_kilted_or_later() else "heartbeatPeriod"
     )
     if settings.discovery == "subnet":
-        return None if users_profile() else _PROFILES.format(repair)
+        multicast = _MULTICAST.format(datagrams=_SMALL_DATAGRAMS)
+        return None if users_profile() else _PROFILES.format(multicast + repair)
     addresses = dict.fromkeys(["127.0.0.1", *peers])
     unicast = _UNICAST.format(
         reach=16 if settings.peers else 100,  # processes on one machine
         interfaces="" if settings.peers else _LOOPBACK_ONLY,
+        datagrams=_SMALL_DATAGRAMS if settings.peers else "",
         announcements=_MANY_ANNOUNCEMENTS if settings.peers else "",
         spare_ports="".join(map(_SPARE_PORT.format, _free_ports(2 if settings.peers else 0))),
         peers="".join(
             f"<locator><udpv4><address>{a}</address></udpv4></locator>" for a in addresses
         ),
     )
-    return _PROFILES.format(unicast + repair * bool(settings.peers))
+    return _PROFILES.format(unicast + repair if settings.peers else unicast)
 
 
 def _free_ports(count: int) -> list[int]:

@@ -167,3 +167,4 @@ def test_three_bundles_and_a_plant_on_lossy_machines_reach_the_single_machine_re
     simulate("ring6", steps=12, reference=False, out=tmp_path / "single")
     assert table(tmp_path / "r/units.csv") == table(tmp_path / "single/units.csv")
     assert hosts[0].dropped() > 100
+    assert not any(host.fragments_sent() for host in hosts)

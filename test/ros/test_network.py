@@ -2,6 +2,7 @@
 
 import sys
 
+import pytest
 from processes import bound_addresses, split, steps_of, wait_for
 from support import chain
 
@@ -20,6 +21,37 @@ from dal_dispatch.deployment import discovery
 discovery.fast_dds_profile = lambda *_: None
 sys.exit(main(sys.argv[1:]))
 """
+# Sends messages as large as those of loop33, and prints the size of each one that it gets.
+LARGE_MESSAGES = """
+import contextlib, sys, rclpy
+from std_msgs.msg import String
+from dal_dispatch.ros.nodes.runtime import ros_context
+from dal_dispatch.ros.wire.qos import NEWEST
+from dal_dispatch.settings import RosSettings
+me, other, where = sys.argv[1:]
+settings = RosSettings(discovery="subnet") if where == "subnet" else RosSettings(peers=(where,))
+with ros_context(settings) if me == "ours" else contextlib.nullcontext(rclpy.init()):
+    node = rclpy.create_node(me)
+    node.create_subscription(String, other, lambda m: print(len(m.data), flush=True), NEWEST)
+    publisher = node.create_publisher(String, me, NEWEST)
+    node.create_timer(0.1, lambda: publisher.publish(String(data="x" * 18_000)))
+    with contextlib.suppress(rclpy.executors.ExternalShutdownException):
+        rclpy.spin(node)
+"""
+
+
+@pytest.mark.parametrize("discovery", ["peers", "subnet"])
+def test_we_send_no_fragments_but_take_those_of_a_plain_ros_node(machines, start, discovery):
+    hosts = machines(2, loss_percent=5)
+    where = hosts[1].address if discovery == "peers" else "subnet"
+    plain = {"ROS_AUTOMATIC_DISCOVERY_RANGE": "SUBNET", "ROS_LOCALHOST_ONLY": ""}
+    nodes = [
+        start.command(*host.prefix, sys.executable, "-c", LARGE_MESSAGES, *names, where, **plain)
+        for host, names in zip(hosts, [("ours", "theirs"), ("theirs", "ours")], strict=True)
+    ]
+    wait_for(lambda: all("18000" in node.output for node in nodes))
+    assert hosts[0].fragments_sent() == 0
+    assert hosts[1].fragments_sent() > 0
 
 
 def test_localhost_means_loopback_or_says_that_it_does_not(machines, start, tmp_path):
