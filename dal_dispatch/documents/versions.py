@@ -1,7 +1,9 @@
-"""The one check of a stored file's format version."""
+"""The number of this release, and the one check of a stored file's format version."""
 
 from dal_dispatch.documents.document import Document
 from dal_dispatch.errors import InputError
+
+RELEASE = (1, 1, 0)  # as in setup.py and package.xml
 
 
 def check_format(place: object, what: str, found: int, newest: int) -> None:

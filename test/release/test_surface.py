@@ -2,6 +2,7 @@
 
 import importlib.util
 import runpy
+from pathlib import Path
 
 import pytest
 from release.surface import RELEASES, flags_of, parameters_of, plain, stored_json
@@ -11,6 +12,7 @@ from dal_dispatch import simulate
 from dal_dispatch.case.shipped import shipped_cases, shipped_path
 from dal_dispatch.configure import typed_options
 from dal_dispatch.deployment.names import topic
+from dal_dispatch.documents.versions import RELEASE
 from dal_dispatch.settings import RosSettings, options
 
 SURFACES = {release: stored_json(release, "surface.json") for release in RELEASES}
@@ -58,6 +60,13 @@ def test_calls_from_python_keep_working(release, name):
         is_plain = default and not isinstance(default[0], str | dict)
         assert kept[parameter] == default if is_plain else len(kept[parameter]) >= len(default)
     assert all(each[2:] or each[1].startswith("VAR") for each in now if each[0] not in names)
+
+
+def test_packets_name_the_release_of_the_package():
+    version = ".".join(map(str, RELEASE))
+    root = Path(__file__).parents[2]
+    assert f'version="{version}"' in (root / "setup.py").read_text()
+    assert f"<version>{version}</version>" in (root / "package.xml").read_text()
 
 
 def test_subsystems_keep_their_names_in_topics():

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from rclpy.validate_full_topic_name import validate_full_topic_name
 
 from dal_dispatch.deployment import names
-from dal_dispatch.messages import Confirmation, Measurement, Packet, Rejected, Setpoints
+from dal_dispatch.messages import Commands, Confirmation, Measurement, Packet, Rejected, Setpoints
 from dal_dispatch.ros.wire import codec
 from dal_dispatch.ros.wire.signing import MOST_SENDERS, Signer, Signers, Stale
 
@@ -53,7 +53,9 @@ def test_a_packet_survives_the_wire():
     [
         (lambda d: d[:-3], "wrong size"),
         (lambda d: d[:9], "wrong size"),
-        (lambda d: d[:2] + b"\2" + d[3:], "wrong version"),
+        (lambda d: b"XX" + d[2:], "wrong version"),
+        (lambda d: d[:2] + b"\1" + d[3:], "mixed releases.*older"),  # 1.0.0 and 1.1.0 wrote 1
+        (lambda d: d[:2] + bytes([d[2] + 1]), "mixed releases.*newer"),  # whatever else it holds
     ],
 )
 def test_a_damaged_packet_is_named(spoil, fault):
@@ -75,6 +77,11 @@ def test_any_json_gives_a_finite_measurement_or_a_rejection(key, value):
     text = json.dumps({"format": 1, "run": 1, "step": 1, "profile_step": 1, key: value})
     with contextlib.suppress(Rejected):
         assert json.dumps(vars(codec.from_json(text, Measurement)), allow_nan=False)
+
+
+def test_a_switch_survives_the_wire():
+    commands = Commands(subsystem="a", run=1, step=0, setpoint_kw={}, stopped=True)
+    assert codec.from_json(codec.to_json(commands), Commands) == commands
 
 
 def test_json_names_its_units_and_tolerates_new_keys():

@@ -11,12 +11,16 @@ from typing import Any, Literal, TypeVar, get_args, get_origin, get_type_hints
 import numpy as np
 
 from dal_dispatch.case.neighbours import Link
+from dal_dispatch.documents.versions import RELEASE
 from dal_dispatch.messages import HEADER, Confirmation, Packet, Rejected
 
 T = TypeVar("T")
 
-FORMAT = 1
+FORMAT = 1  # of the JSON messages, which every release can read
 _MAGIC = b"DP"
+# A packet's third byte names the release that made it, whatever else changes. Up to 1.1.0 it was 1.
+# A release that only raises the last of its three numbers must keep the packets as they are.
+_RELEASE = 32 * RELEASE[0] + RELEASE[1]
 _CONFIRMED, _FINAL, _CERTIFIED = 1, 2, 4
 _MAX_TEXT = 2**24
 _ABSURD = 1e15
@@ -32,7 +36,7 @@ def pack(packet: Packet, serial: int, links: Sequence[Link]) -> bytes:
     header = HEADER.pack(
         *(
             _MAGIC,
-            FORMAT,
+            _RELEASE,
             flags,
             packet.fingerprint,
             packet.run,
@@ -50,8 +54,9 @@ def pack(packet: Packet, serial: int, links: Sequence[Link]) -> bytes:
 
 def unpack(data: bytes, sender: str, links: Sequence[Link]) -> tuple[Packet, int]:
     """A packet and its serial. The controller checks the values."""
-    if data[:2] == _MAGIC and data[2:3] != bytes([FORMAT]):
-        raise Rejected("wrong version")
+    if data[:2] == _MAGIC and len(data) > 2 and data[2] != _RELEASE:
+        which = "older" if data[2] < _RELEASE else "newer"
+        raise Rejected(f"mixed releases, and the sender's is {which}")
     try:
         magic, _, flags, *numbers, cut_count, serial, residual, checksum = HEADER.unpack_from(data)
         cuts = struct.unpack_from(f"<{cut_count}I", data, HEADER.size)
@@ -75,7 +80,7 @@ def unpack(data: bytes, sender: str, links: Sequence[Link]) -> tuple[Packet, int
 
 
 def to_json(message: Any) -> str:
-    return json.dumps({"format": FORMAT, **vars(message)})
+    return json.dumps({"format": FORMAT, **vars(message)}, default=vars)
 
 
 def from_json(text: str | bytes, kind: type[T]) -> T:
@@ -88,8 +93,13 @@ def from_json(text: str | bytes, kind: type[T]) -> T:
         raise Rejected("not JSON") from None
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise Rejected("wrong version")
+    message: T = _record(content, kind)
+    return message
+
+
+def _record(content: Mapping[str, Any], kind: Any) -> Any:
     values = {}
-    for name, (hint, required) in _fields(kind).items():  # type: ignore[arg-type]
+    for name, (hint, required) in _fields(kind).items():
         if name in content:
             values[name] = _checked(content[name], hint, name)
         elif required:
@@ -114,6 +124,10 @@ def _checked(value: Any, hint: Any, name: str) -> Any:
         if not (0 if hint is int else -_ABSURD) <= value < (2**63 if hint is int else _ABSURD):
             raise Rejected(f"NaN or absurd value in {name}")
         return hint(value)
+    if hint is bool and isinstance(value, bool):
+        return value
+    if dataclasses.is_dataclass(hint) and isinstance(value, dict):
+        return _record(value, hint)
     origin, inner = get_origin(hint), get_args(hint)
     if origin is UnionType:
         return None if value is None else _checked(value, inner[0], name)
