@@ -21,6 +21,11 @@ def pytest_addoption(parser):
         action="store_true",
         help="fail a test that needs a missing pip-only package, rather than skip it",
     )
+    parser.addoption(
+        "--subscribe-to-all",
+        action="store_true",
+        help="run each ROS test beside a node that subscribes to every topic",
+    )
 
 
 def pytest_configure(config):

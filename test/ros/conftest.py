@@ -4,8 +4,10 @@ import contextlib
 import itertools
 import json
 import socket
+import sys
 import time
 
+import listener
 import pytest
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
@@ -31,8 +33,10 @@ def domain():
 
 
 @pytest.fixture
-def start(tmp_path, domain):  # the domain stays claimed until the processes have ended
+def start(tmp_path, domain, request):  # the domain stays claimed until the processes have ended
     with Processes(tmp_path) as processes:
+        if request.config.getoption("--subscribe-to-all"):
+            processes.command(sys.executable, listener.__file__, domain)
         yield processes
 
 

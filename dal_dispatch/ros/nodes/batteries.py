@@ -11,6 +11,7 @@ from dal_dispatch.deployment import names
 from dal_dispatch.plant.record import Delivery
 from dal_dispatch.ros.wire import qos
 from dal_dispatch.ros.wire.peer import NO_EVENTS
+from dal_dispatch.units.storage import Storage
 
 # The type counts in volts and ampere-hours, which a dispatch does not know.
 _UNKNOWN = dict.fromkeys(
@@ -36,14 +37,9 @@ class Batteries:
         for unit, publisher in self._publishers:
             if not publisher.get_subscription_count():
                 continue
-            power_kw = delivery.power_kw[unit.id]
-            status = BatteryState.POWER_SUPPLY_STATUS_NOT_CHARGING
-            if abs(power_kw) > 1e-4 * max(unit.charge_kw, unit.discharge_kw):
-                charging = BatteryState.POWER_SUPPLY_STATUS_CHARGING
-                status = charging if power_kw < 0 else BatteryState.POWER_SUPPLY_STATUS_DISCHARGING
             state = BatteryState(
-                percentage=float(delivery.soc[unit.id]),
-                power_supply_status=status,
+                percentage=float(delivery.soc.get(unit.id, math.nan)),
+                power_supply_status=_status(unit, delivery.power_kw.get(unit.id)),
                 present=True,
                 location=unit.bus,
                 serial_number=unit.id,
@@ -51,3 +47,13 @@ class Batteries:
             )
             state.header.stamp = self._node.get_clock().now().to_msg()
             publisher.publish(state)
+
+
+def _status(unit: Storage, power_kw: float | None) -> int:
+    if power_kw is None:
+        return int(BatteryState.POWER_SUPPLY_STATUS_UNKNOWN)
+    if abs(power_kw) <= 1e-4 * max(unit.charge_kw, unit.discharge_kw):
+        return int(BatteryState.POWER_SUPPLY_STATUS_NOT_CHARGING)
+    if power_kw < 0:
+        return int(BatteryState.POWER_SUPPLY_STATUS_CHARGING)
+    return int(BatteryState.POWER_SUPPLY_STATUS_DISCHARGING)

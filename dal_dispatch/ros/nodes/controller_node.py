@@ -102,14 +102,16 @@ class ControllerNode(DispatchNode):
         now = time.monotonic()
         packets, reply, wake_at = self._controller.advance(now)
         self._neighbours.send(packets, now)
-        self._round_topics.publish(self._controller)
+        with self.informing("publishing the numbers of a round"):
+            self._round_topics.publish(self._controller)
         if isinstance(reply, Setpoints):
             self._neighbours.working_since = math.inf
             if not self._neighbours.links.isolated(now):
                 self._plant.send(self._setpoints_topic, reply)
             if self._measurement and math.isinf(self._idle_since):  # else this is a repeat
                 self._idle_since = now
-                self._step_topics.publish({self._part.name: reply}, self._measurement)
+                with self.informing("publishing the numbers of a step"):
+                    self._step_topics.publish({self._part.name: reply}, self._measurement)
         elif reply:
             self._send_status(reply)
         self._wake_up.by(wake_at)

@@ -1,9 +1,11 @@
 """What all our nodes share: settings as parameters, and faults on /diagnostics."""
 
+import contextlib
 import dataclasses
 import time
+import traceback
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
@@ -60,6 +62,17 @@ class DispatchNode(Node):
     def has_found_everyone(self) -> bool:
         return all(peer.is_connected for peer in self._needed)
 
+    @contextlib.contextmanager
+    def informing(self, task: str) -> Iterator[None]:
+        """Run a block that only informs. If it fails, count a fault and let the dispatch go on."""
+        try:
+            yield
+        except Exception:
+            fault = f"{task} failed"
+            if not self.faults[fault]:
+                self.get_logger().error(f"{fault}: {traceback.format_exc()}")
+            self.faults[fault] += 1
+
     def problems(self) -> Mapping[str, str]:
         """What is wrong right now, by source."""
         return {}
@@ -115,6 +128,17 @@ class DispatchNode(Node):
         return SetParametersResult(successful=not reason, reason=reason)
 
     def _diagnose(self) -> None:
+        problems = dict(self.reach.problems()) if self.reach else {}
+        values: Mapping[str, object] = {}
+        with self.informing("gathering the diagnostics"):
+            problems |= self.problems()
+            values = self.values()
+        with self.informing("publishing the diagnostics"):
+            self._publish_diagnostics(values, problems)
+
+    def _publish_diagnostics(
+        self, values: Mapping[str, object], problems: Mapping[str, str]
+    ) -> None:
         if fresh := self.faults - self._shown:
             for fault in fresh.keys() - self._shown.keys():
                 self.get_logger().warning(ascii(fault)[1:-1])
@@ -123,7 +147,6 @@ class DispatchNode(Node):
                 "; ".join(fresh),
                 time.monotonic(),
             )
-        problems = {**(self.reach.problems() if self.reach else {}), **self.problems()}
         news = [self._news] if time.monotonic() - self._news_at < _WARN_FOR_S else []
         news += [f"{source} {text}" for source, text in problems.items()]
         status = DiagnosticStatus(
@@ -132,7 +155,7 @@ class DispatchNode(Node):
             message="; ".join(news) or "OK",
             values=[
                 KeyValue(key=key, value=str(value))
-                for table in (self.values(), self.faults, problems)
+                for table in (values, self.faults, problems)
                 for key, value in table.items()
             ],
         )

@@ -95,12 +95,19 @@ class OperatedNode(DispatchNode):
         return replace(self.machine.status(), order_age_s=age_s if age_s < math.inf else None)
 
     def announce(self) -> None:
+        with self.informing("publishing the status"):
+            self.publish_status()
+
+    def publish_status(self) -> None:
         self.operators.send(self._status_topic, self.status())
 
     def record(self, step: StepRecord) -> None:
-        self.recorder.add(step, self.machine.snapshot())
-        self._batteries.publish(step.delivery)
-        self._step_topics.publish(step.reports, step.delivery)
+        with self.informing("recording a step"):
+            self.recorder.add(step, self.machine.snapshot())
+        with self.informing("publishing the batteries"):
+            self._batteries.publish(step.delivery)
+        with self.informing("publishing the numbers of a step"):
+            self._step_topics.publish(step.reports, step.delivery)
 
     def values(self) -> Mapping[str, object]:
         status = self.status()
@@ -144,11 +151,12 @@ class OperatedNode(DispatchNode):
         return self.machine.refusal
 
     def _log_problems(self) -> None:
-        """Once each, for whoever reads the journal and not /diagnostics."""
-        problems = self.problems()
-        for source in sorted(problems.keys() - self._logged):
-            self.get_logger().warning(printable(f"{source} {problems[source]}", 400))
-        self._logged = {*problems}
+        """Log each problem when it begins, for whoever reads the journal and not /diagnostics."""
+        with self.informing("logging the problems"):
+            problems = self.problems()
+            for source in sorted(problems.keys() - self._logged):
+                self.get_logger().warning(printable(f"{source} {problems[source]}", 400))
+            self._logged = {*problems}
 
     def _store_order(self) -> None:
         if self._stored_order:

@@ -91,7 +91,8 @@ class SiteNode(OperatedNode):
                 peer.send(names.heartbeat_topic(self._part.name, name), output.heartbeat)
         is_working = self._site.controller.status().state == "working"
         neighbours.working_since = min(neighbours.working_since, now) if is_working else math.inf
-        self._round_topics.publish(self._site.controller)
+        with self.informing("publishing the numbers of a round"):
+            self._round_topics.publish(self._site.controller)
         if output.record:
             self.record(output.record)
         self._wake_up.by(output.wake_at)
@@ -102,8 +103,8 @@ class SiteNode(OperatedNode):
         outcome = f"{report.outcome} after {report.rounds} rounds" if report else "no set points"
         self.get_logger().info(f"step {step.step}: {'safe state' if step.overridden else outcome}")
 
-    def announce(self) -> None:
-        super().announce()
+    def publish_status(self) -> None:
+        super().publish_status()
         status = replace(self._site.controller.status(), link_loss=self._neighbours.loss)
         self.operators.send(names.topic(self._part.name, "status"), status)
 
