@@ -1,8 +1,12 @@
 """`dal-dispatch split`: one bundle for each machine."""
 
 import argparse
+import math
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+from dal_dispatch.arrays import clamp
+from dal_dispatch.case.model import Case
 from dal_dispatch.case.reader import load_case
 from dal_dispatch.case.slice import slices_of
 from dal_dispatch.cli import options
@@ -11,9 +15,12 @@ from dal_dispatch.deployment.bundle import require_wall_clock
 from dal_dispatch.deployment.discovery import require_protection
 from dal_dispatch.deployment.plan import devices_by_subsystem, with_bridges
 from dal_dispatch.deployment.splitting import write_bundles
-from dal_dispatch.documents.text import listing
+from dal_dispatch.devices.model import Device, left_at_kw
+from dal_dispatch.documents.text import listing, printable
 from dal_dispatch.errors import InputError
+from dal_dispatch.plant.fallback import prepare
 from dal_dispatch.settings import RosSettings
+from dal_dispatch.units.solar import Solar
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,9 +58,20 @@ def main(args: argparse.Namespace) -> int:
         settings = with_bridges(settings, list(devices))
     if not args.unsigned:
         require_protection(settings, has_keys=True)
+    given_kw = _given_kw(case, [device for own in devices.values() for device in own])
+    prepared = prepare(case, given_kw, field=args.field)
     bundles = write_bundles(
-        case, settings, devices, args.out, signed=not args.unsigned, field=args.field
+        prepared.case,
+        settings,
+        devices,
+        args.out,
+        signed=not args.unsigned,
+        field=args.field,
+        parts=prepared.parts,
     )
+    _print_limits(case, prepared.case, given_kw)
+    for warning in prepared.warnings:
+        print(f"Warning: {warning}")
     print(f"{len(bundles)} bundles in {args.out}. Copy each to its machine, and start it there:")
     print(f"  dal-dispatch node {bundles[0]}{' --out RUN' * args.field}")
     if args.field:
@@ -65,3 +83,30 @@ def main(args: argparse.Namespace) -> int:
     if settings.is_local:
         print("They stay on localhost until they are given --discovery subnet, or --peers.")
     return 0
+
+
+def _given_kw(case: Case, devices: Iterable[Device]) -> dict[str, float]:
+    """The power at which the device map leaves a unit without its site, where it chooses one."""
+    units, found = {unit.id: unit for unit in case.units}, {}
+    for device in devices:
+        if device.unit and (device.safe_kw is not None or device.on_exit):
+            unit = units[device.unit]
+            if (kw := left_at_kw(device, unit)) is not None:
+                found[unit.id] = clamp(kw, *unit.range_kw)
+            elif isinstance(unit, Solar):
+                found[unit.id] = math.inf
+    return found
+
+
+def _print_limits(given: Case, prepared: Case, given_kw: Mapping[str, float]) -> None:
+    if prepared.network != "ac" or not prepared.solar:
+        return
+    print("Fallback limits, to which solar inverters revert when their site is gone:")
+    width = max(len(printable(unit.id)) for unit in given.solar)
+    for before, unit in zip(given.solar, prepared.solar, strict=True):
+        line = f"  {printable(unit.id):{width}}  {unit.fallback_kw:8.2f} of {unit.size_kw:g} kW"
+        if unit.id in given_kw:
+            line += ", as the device map says"
+        elif before.fallback_kw is not None:
+            line += ", as the case says"
+        print(line)

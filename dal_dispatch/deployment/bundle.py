@@ -14,6 +14,7 @@ from dal_dispatch.case.model import Case
 from dal_dispatch.case.reader import load_case, load_part
 from dal_dispatch.case.slice import Slice, Surroundings
 from dal_dispatch.deployment import names
+from dal_dispatch.deployment.fallback_file import read_flows
 from dal_dispatch.devices import Device, load_devices
 from dal_dispatch.documents import document
 from dal_dispatch.documents.versions import check_format_key
@@ -79,6 +80,8 @@ def read_bundle(folder: Path) -> Bundle:
         raise InputError(
             f"{folder}: case.yaml and {MANIFEST} describe different networks. Split the case again."
         )
+    if manifest.field:
+        part = dataclasses.replace(part, fallback=read_flows(part, folder))
     devices = load_devices(folder / DEVICES, case) if (folder / DEVICES).exists() else ()
     return Bundle(case, part, keys, devices, is_site=bool(manifest.field))
 

@@ -17,6 +17,7 @@ from dal_dispatch.configure import as_plain, write_settings
 from dal_dispatch.deployment import bundle, names, systemd
 from dal_dispatch.deployment.bundle import Manifest, key_name
 from dal_dispatch.deployment.discovery import WHERE
+from dal_dispatch.deployment.fallback_file import write_flows
 from dal_dispatch.devices import Device, write_devices
 from dal_dispatch.settings import RosSettings
 
@@ -29,9 +30,13 @@ def write_bundles(
     *,
     signed: bool,
     field: bool,
+    parts: Mapping[str, Slice] | None = None,
 ) -> list[Path]:
-    """A bundle for each subsystem, then the operator's in the field, and else the plant's."""
-    parts, places = slices_of(case), []
+    """A bundle for each subsystem, then the operator's in the field, and else the plant's.
+
+    `parts` are the case's slices, where they have been given fallback flows.
+    """
+    parts, places = parts or slices_of(case), []
     settings = replace(settings, devices=None, emulate=False)
     secret: dict[str, str] = defaultdict(lambda: secrets.token_hex(32))
     blank = Manifest(format=bundle.FORMAT, signed=signed)
@@ -54,6 +59,7 @@ def write_bundles(
         )
         place = write(names.folder(name, field=field), manifest, above[name] + links + rig[name])
         write_case(part.case, place)
+        write_flows(part, place)
         write_settings(_own_settings(settings, part, field=field), place / bundle.SETTINGS)
         systemd.write_unit(place, "site" if field else "controller")
         if name in devices:

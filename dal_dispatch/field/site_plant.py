@@ -115,6 +115,11 @@ class SitePlant(Plant):
     def may_revise(self) -> bool:
         return self.phase is Phase.DELIVERING and not self._overridden and bool(self._reports)
 
+    @property
+    def _is_stopped(self) -> bool:
+        """A paused site lets its solar power fall back, since its neighbours count on that."""
+        return self.operation.orders.action == "safe"
+
     def _network(self, settings: Settings) -> None:
         """A site knows too little of the network for a power flow."""
 
@@ -146,7 +151,15 @@ class SitePlant(Plant):
         if self.operation.orders.action == "safe":  # so that the neighbours count on none of them
             stopped = [unit.id for unit in self._case.units if unit.id not in self._slacks]
             state = replace(state, offline=sorted({*state.offline, *stopped}))
-        return super()._measurement(name, state)
+        return replace(super()._measurement(name, state), fallback=self._fallback_ahead())
+
+    def _fallback_ahead(self) -> dict[str, dict[str, list[float]]]:
+        """The fallback flows of the boundary lines over this step's horizon."""
+        steps, found = range(self.step, self.step + self._case.horizon), {}
+        for line, series in self._parts[self._name].fallback.items():
+            rows = [self.calendar.row(series, step) % len(series) for step in steps]
+            found[str(line)] = {key: all_[rows].tolist() for key, all_ in series.columns.items()}
+        return found
 
     def _aim(self, wanted: Targets) -> None:
         if self._overridden and (plan := self._reports.get(self._name)):

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from dal_dispatch.arrays import Array
+from dal_dispatch.network import fallback
 from dal_dispatch.network.boundary import Boundary
 from dal_dispatch.network.model import Dispatch, Formulation, Network, Terminal
 from dal_dispatch.qp.directions import Directions
@@ -79,14 +80,19 @@ class Program:
             for name in boundary.held
         }
         quadratic = self._penalty * self._scale.price / self._scale.power_kw / 2
-        ends = [
-            self.network.add_held(rows, end.port, next(held[end.neighbour]))
-            if end.port and end.neighbour in held
-            else [
-                rows.variable(-kw, kw, 0.0, quadratic) for kw in self.network.limits_kw(end.max_kw)
-            ]
-            for end in boundary.ends
-        ]
+        ends, falling_back = [], []
+        for end in boundary.ends:
+            if not (end.port and end.neighbour in held):
+                limits_kw = self.network.limits_kw(end.max_kw)
+                ends.append([rows.variable(-kw, kw, 0.0, quadratic) for kw in limits_kw])
+            elif fallback.has_fallback(self.network, end.port):
+                last = next(held[end.neighbour])
+                ends.append(fallback.add_variables(self.network, rows, end.port, last))
+                falling_back.append(Terminal(end.port, ends[-1], is_held=True))
+            else:
+                ends.append(self.network.add_held(rows, end.port, next(held[end.neighbour])))
+        for terminal in falling_back:
+            fallback.add_limits(self.network, rows, terminal)
         for one, other in boundary.handed_on:
             for arriving, leaving in zip(ends[one], ends[other], strict=True):
                 rows.equal(arriving, -leaving)

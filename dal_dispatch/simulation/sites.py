@@ -7,10 +7,10 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from dal_dispatch.case.model import Case
-from dal_dispatch.case.slice import slices_of
 from dal_dispatch.configure import for_site
 from dal_dispatch.field.site import Site
 from dal_dispatch.messages import Heartbeat, Order, Packet
+from dal_dispatch.plant.fallback import prepare
 from dal_dispatch.plant.record import StepRecord
 from dal_dispatch.settings import RosSettings
 from dal_dispatch.simulation.links import Links
@@ -48,7 +48,8 @@ class SiteSimulator:
         offsets_s: Mapping[str, float] | None = None,
         on_start: Callable[[str, Site], object] = lambda name, site: None,
     ) -> None:
-        self.parts, self._rigs, self._on_start = slices_of(case), rigs or {}, on_start
+        self.parts = prepare(case, {}, field=True).parts
+        self._rigs, self._on_start = rigs or {}, on_start
         self.period_s = case.step_minutes * 60 / settings.speed
         self._end_s = (settings.steps or case.steps) * self.period_s
         self.settings = for_site(replace(settings, steps=0), next(iter(self.parts.values())))

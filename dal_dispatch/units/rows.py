@@ -19,6 +19,7 @@ SOC_LIMIT_PRIORITY = 2.0
 SPILL_PRIORITY = 2.0  # must-run power with nowhere to go is spilled on paper
 SCHEDULE_PRIORITY = 1.5  # a neighbour counts on a held schedule
 UNSERVED_PRIORITY = 1.2  # load that cannot be switched off is left unserved on paper
+FALLBACK_FLOW_PRIORITY = 0.95  # at the end of the line that is cut off from the grid
 FLEXIBLE_ENERGY_PRIORITY = 0.9
 SOC_TARGET_PRIORITY = 0.8
 

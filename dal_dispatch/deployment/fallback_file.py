@@ -1,0 +1,63 @@
+"""The file in which a site's bundle holds the fallback flows of its boundary lines."""
+
+import json
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dal_dispatch.case.slice import Slice
+from dal_dispatch.documents.text import read_text
+from dal_dispatch.errors import InputError
+from dal_dispatch.network.fallback import series_names
+from dal_dispatch.series.profiles import Profiles
+
+FALLBACK = "fallback.json"
+_FORMAT = 1
+_LARGEST_POWER, _LARGEST_PU = 1e12, 10.0
+
+
+def write_flows(part: Slice, folder: Path) -> None:
+    """Write the file, if the site has fallback flows."""
+    if not part.fallback:
+        return
+    start = next(iter(part.fallback.values())).start
+    lines = {
+        line: {name: values.tolist() for name, values in series.columns.items()}
+        for line, series in part.fallback.items()
+    }
+    content = {"format": _FORMAT, "start": start and start.isoformat(), "lines": lines}
+    (folder / FALLBACK).write_text(json.dumps(content), encoding="utf-8")
+
+
+def read_flows(part: Slice, folder: Path) -> dict[int, Profiles]:
+    """The flows by line, or none without the file. Raises InputError if it is damaged."""
+    path = folder / FALLBACK
+    if not path.exists():
+        return {}
+    text, names = read_text(path, max_mb=1024), series_names(part.case)
+    try:
+        content = json.loads(text)
+        if content["format"] != _FORMAT:
+            raise ValueError("its format is not 1")
+        start = datetime.fromisoformat(content["start"]) if content["start"] else None
+        return {
+            port.line: _series(content["lines"][str(port.line)], names, start)
+            for port in part.ports
+        }
+    except KeyError as error:
+        cause = f"{error} is missing"
+    except (ValueError, TypeError, OverflowError, RecursionError) as error:
+        cause = str(error)
+    raise InputError(f"{path}: this is damaged: {cause[:200]}. Copy the bundle again.")
+
+
+def _series(given: Any, names: list[str], start: datetime | None) -> Profiles:
+    columns = {name: np.array(given[name], dtype=float) for name in names}
+    for name, values in columns.items():
+        if values.ndim != 1 or not 0 < values.size == columns["kw"].size:
+            raise ValueError(f"{name} is no list of the same length as the others")
+        if not (abs(values) < (_LARGEST_PU if "_pu" in name else _LARGEST_POWER)).all():
+            raise ValueError(f"{name} has NaN or an absurd value")
+    return Profiles(columns=columns, start=start)

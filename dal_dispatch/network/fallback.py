@@ -1,0 +1,110 @@
+"""Holds a boundary line at its fallback flow: what it carries while the far side is gone.
+
+`State.fallback` has these series of a line, all at its to end:
+
+    kw, kvar                  the from-to flow
+    voltage_pu                the voltage
+    may_rise_pu, may_drop_pu  how far that voltage may move before a bus that the line feeds
+                              leaves its band
+
+An unbalanced case adds kw, kvar, voltage_pu and angle_deg of each phase, as in `kw_a`.
+"""
+
+import numpy as np
+
+from dal_dispatch.arrays import Array
+from dal_dispatch.case.model import Case
+from dal_dispatch.case.slice import Port
+from dal_dispatch.network import offsets
+from dal_dispatch.network.model import ACTIVE_POWER, Network, Terminal
+from dal_dispatch.state import PHASES
+from dal_dispatch.units.horizon import Horizon
+from dal_dispatch.units.rows import FALLBACK_FLOW_PRIORITY, NETWORK_LIMIT_PRIORITY, Rows, Sum
+
+_OTHER_FLOWS = 0.02  # their share of the price at which total active power leaves its fallback
+# In multiples of the scale: how firmly a voltage or an angle keeps its value.
+_FIRM, _LOOSE = 1e4, 1e-4
+
+
+def series_names(case: Case) -> list[str]:
+    """The series that each boundary line of a case has."""
+    names = ["kw", "kvar", "voltage_pu", "may_rise_pu", "may_drop_pu"]
+    if case.is_unbalanced:
+        by_phase = ("kw", "kvar", "voltage_pu", "angle_deg")
+        names += [f"{name}_{phase}" for phase in PHASES for name in by_phase]
+    return names
+
+
+def has_fallback(network: Network, port: Port) -> bool:
+    return str(port.line) in network.ahead.state.fallback
+
+
+def add_variables(network: Network, rows: Rows, port: Port, last: Array) -> list[Sum]:
+    """One variable for each quantity of a held line. `add_limits` has to follow.
+
+    A site that is gone draws what it draws, so the feeding end cannot choose the flow. The end that
+    is fed cannot choose the voltage. `last` is the schedule that was last agreed.
+    """
+    scale, values = network.part.scale, []
+    schedule = network.schedule_of(port, _series(network.ahead, port), last)
+    for quantity, wish in zip(network.quantities, schedule, strict=True):
+        if not quantity.is_flow:
+            stiffness = _FIRM if port.is_fed and quantity.name != "angle" else _LOOSE
+            values.append(rows.near(wish, stiffness * scale.price / scale.power_kw / 2))
+        else:
+            values.append(rows.variable() if port.is_fed else rows.variable(wish, wish))
+    return values
+
+
+def add_limits(network: Network, rows: Rows, terminal: Terminal) -> None:
+    """Keep the fed end to the flow, and the feeding end to a voltage that suits those behind."""
+    if terminal.port.is_fed:
+        _keep_flow(network, rows, terminal)
+    else:
+        _keep_voltage(network, rows, terminal)
+
+
+def _keep_flow(network: Network, rows: Rows, terminal: Terminal) -> None:
+    """The flow gives way before load is shed."""
+    ahead, port = network.ahead, terminal.port
+    nothing = np.zeros((len(network.quantities), ahead.steps))
+    schedule = network.schedule_of(port, _series(ahead, port), nothing)
+    for quantity, flow, wish in zip(network.quantities, terminal.values, schedule, strict=True):
+        if quantity.is_flow:
+            share = 1.0 if quantity == ACTIVE_POWER else _OTHER_FLOWS
+            rows.equal(flow, rows.beyond(share * FALLBACK_FLOW_PRIORITY * ahead.shed_cost) + wish)
+
+
+def _keep_voltage(network: Network, rows: Rows, terminal: Terminal) -> None:
+    ahead, port = network.ahead, terminal.port
+    case, series = network.part.case, _series(ahead, port)
+    bus = case.buses[network.bus_number[port.bus]]
+    per_u = 0.02 / network.part.scale.power_kw  # so that 0.01 p.u. counts as the typical power
+    for phase, squared in network.squared_voltages(terminal).items():
+        # What the model misses at the own bus, it also misses behind it.
+        moved = np.subtract(
+            offsets.voltage_band(case, bus, ahead.state, phase), case.voltage_band(bus)
+        )
+        voltage_pu = series[f"voltage_pu_{phase}" if phase else "voltage_pu"]
+        most_pu = voltage_pu + series["may_rise_pu"] + moved[1]
+        least_pu = np.clip(voltage_pu - series["may_drop_pu"] + moved[0], 0.0, most_pu)
+        within = rows.variable((least_pu**2 - 1) / per_u, (most_pu**2 - 1) / per_u)
+        beyond = rows.beyond(NETWORK_LIMIT_PRIORITY * ahead.shed_cost)
+        rows.equal((squared - 1.0) / per_u, within + beyond)
+
+
+def _series(ahead: Horizon, port: Port) -> dict[str, Array]:
+    """A line's series over the horizon.
+
+    Where the upper limit is the nearer one, the fed end reckons with the highest voltage that the
+    feeding side may bring. So it does not use room that the other side has used already.
+    """
+    given = ahead.state.fallback[str(port.line)]
+    series = {name: np.array(values[: ahead.steps]) for name, values in given.items()}
+    if not port.is_fed:
+        return series
+    rise_pu = series["may_rise_pu"].clip(min=0) * (series["may_rise_pu"] < series["may_drop_pu"])
+    return {
+        name: values + rise_pu if name.startswith("voltage_pu") else values
+        for name, values in series.items()
+    }

@@ -1,0 +1,100 @@
+"""With a site gone, the true street keeps its limits."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from field_support import MIDNIGHT, PERIOD_S, Meters, sites
+
+from dal_dispatch.case.reader import load_case
+from dal_dispatch.messages import Order
+from dal_dispatch.plant.power_flow import AcNetwork
+from dal_dispatch.series.profiles import Profiles
+from dal_dispatch.simulation.virtual_time import Crash, Sent
+from dal_dispatch.state import State
+
+NOON, EVENING = (replace(load_case(f"street_{time}"), horizon=1) for time in ("noon", "evening"))
+FIRST = 4 * MIDNIGHT
+QUICK = {"first": FIRST, "period_ms": 400}
+
+
+def true_street(case, script, steps=2):
+    """The last step's power flow and records. A site without a record has left its units alone."""
+    simulator = sites(case, script, **QUICK, steps=steps)
+    last = {name: record for name, record in simulator if record.step == FIRST + steps - 1}
+    ahead = case.ahead(State(profile_step=steps - 1))
+    kva = {
+        unit.id: min(unit.fallback_kw, unit.offer_kw(ahead)[0])
+        for part in simulator.parts.values()
+        for unit in part.case.solar
+    }
+    for delivery in (record.delivery for record in last.values()):
+        assert sum(delivery.shed_kw.values()) == pytest.approx(0, abs=1e-3)
+        kva |= {
+            unit: complex(kw, delivery.power_kvar[unit]) for unit, kw in delivery.power_kw.items()
+        }
+    power = np.array([kva.get(unit.id, 0j) for unit in case.units], dtype=complex)
+    load_kw, load_kvar = case.loads_kw(ahead)[:, 0], case.loads_kvar(ahead)[:, 0]
+    ac = AcNetwork(case).solve(load_kw, power.real, load_kvar=load_kvar, unit_kvar=power.imag)
+    return ac, last
+
+
+def killed(name):
+    return [Crash(name, 0, 5.0, 100 * PERIOD_S)]
+
+
+def turned(case):
+    """The same street with each cable written from its far end."""
+    cables = [replace(x, from_bus=x.to_bus, to_bus=x.from_bus) for x in case.lines[1:]]
+    return replace(case, lines=(case.lines[0], *cables))
+
+
+@pytest.mark.parametrize(
+    ("case", "name"),
+    [(NOON, "tail"), (turned(NOON), "tail"), (NOON, "mid"), (turned(NOON), "head")],
+    ids=["tail", "tail, turned", "mid", "head, turned"],
+)
+def test_at_noon_the_voltage_stays_in_its_band_also_behind_a_killed_site(case, name):
+    ac, last = true_street(replace(case, flexible_loads=()), killed(name))
+    assert {record.reports[site].outcome for site, record in last.items()} == {"partitioned"}
+    assert 1.04 < ac.voltage_pu.max() < 1.051
+    assert ac.loading[0] < 1.005
+    assert ac.substation_kw < -20
+
+
+@pytest.mark.parametrize(("name", "max_kva"), [("tail", 40), ("mid", 34)])
+def test_in_the_evening_the_transformer_is_filled_but_not_overloaded(name, max_kva):
+    case = replace(EVENING, lines=(replace(EVENING.lines[0], max_kva=max_kva), *EVENING.lines[1:]))
+    ac, _ = true_street(case, killed(name))
+    assert ac.loading[0] == pytest.approx(1, abs=0.005)
+
+
+def test_cars_leave_enough_voltage_for_the_load_behind_a_killed_site():
+    case = replace(EVENING, lines=(replace(NOON.lines[0], max_kva=100), *NOON.lines[1:]))
+    ac, _ = true_street(replace(case, voltage_min_pu=0.925), killed("tail"))
+    assert ac.voltage_pu.min() == pytest.approx(0.925, abs=0.001)
+
+
+def test_the_fallback_flow_follows_the_profiles():
+    load = np.resize([0.2, 0.9, 0.5, 0.3], 96)
+    case = replace(EVENING, profiles=Profiles(columns={"sun": np.full(96, 0.1), "load": load}))
+    _, last = true_street(case, killed("tail"))
+    assert last["mid"].reports["mid"].from_end_kw["3"] == pytest.approx(9 - 2.5, abs=1e-3)
+
+
+def test_a_paused_site_is_planned_like_a_killed_one_and_lets_its_sun_fall_back():
+    ac, _ = true_street(EVENING, [Sent(Order(action="pause"), 0, 5.0, to="tail")])
+    assert ac.loading[0] == pytest.approx(1, abs=0.005)
+    rig = Meters("tail", lambda now, kw: {})
+    orders = [Sent(Order(action="pause"), 0, 5.0), Sent(Order(action="safe"), 1, 5.0)]
+    rig.simulator = sites(NOON, orders, {"tail": rig}, **QUICK, steps=2)
+    list(rig.simulator)
+    idle = [(now > 14.9, c.stopped) for now, c in rig.commands if now > 10.1 and not c.setpoint_kw]
+    assert set(idle) == {(False, False), (True, True)}
+
+
+def test_a_site_that_is_cut_off_leaves_the_fallback_flow_before_it_sheds_load():
+    rig = Meters("tail", lambda now, kw: {"load_kw": {"c": 18}})
+    rig.simulator = sites(EVENING, killed("mid"), {"tail": rig}, **QUICK, steps=2)
+    report = [record for name, record in rig.simulator if name == "tail"][-1].reports["tail"]
+    assert (report.shed_kw, report.to_end_kw) == ({}, {"3": pytest.approx(18 - 5, abs=0.01)})
