@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from dal_dispatch.case.fallback import FallbackFlow
 from dal_dispatch.case.feeding import Feeding, feeding_of
 from dal_dispatch.case.model import AT_BUS_SECTIONS, Case, Line, bus_owners
 from dal_dispatch.case.neighbours import Crossing, Graph, link_between
@@ -48,7 +49,7 @@ class Slice:
     loop_shifts_deg: Mapping[str, float] = field(default_factory=dict)
     low_buses: LowBuses = field(default_factory=LowBuses)
     # In the field: what each boundary line carries when sites are gone, by its place in the case.
-    fallback: Mapping[int, Profiles] = field(default_factory=dict)
+    fallback: Mapping[int, FallbackFlow] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,16 +1,18 @@
 """The file in which a site's bundle holds the fallback flows of its boundary lines."""
 
 import json
+from collections.abc import Mapping
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dal_dispatch.arrays import Array
+from dal_dispatch.case.fallback import FallbackFlow, Response, series_names
 from dal_dispatch.case.slice import Slice
-from dal_dispatch.documents.text import read_text
+from dal_dispatch.documents.text import printable, read_text
 from dal_dispatch.errors import InputError
-from dal_dispatch.network.fallback import series_names
 from dal_dispatch.series.profiles import Profiles
 
 FALLBACK = "fallback.json"
@@ -22,17 +24,32 @@ def write_flows(part: Slice, folder: Path) -> None:
     """Write the file, if the site has fallback flows."""
     if not part.fallback:
         return
-    start = next(iter(part.fallback.values())).start
+    start = next(iter(part.fallback.values())).series.start
     lines = {
-        line: {name: values.tolist() for name, values in series.columns.items()}
-        for line, series in part.fallback.items()
+        line: {
+            "series": _as_lists(flow.series.columns),
+            "responses": {
+                name: _as_lists({"values": response.values, **response.series})
+                for name, response in flow.responses.items()
+                if name in part.case.profiles.columns
+            },
+        }
+        for line, flow in part.fallback.items()
     }
-    content = {"format": _FORMAT, "start": start and start.isoformat(), "lines": lines}
+    content = {
+        "format": _FORMAT,
+        "fingerprint": part.fingerprint,
+        "start": start and start.isoformat(),
+        "lines": lines,
+    }
     (folder / FALLBACK).write_text(json.dumps(content), encoding="utf-8")
 
 
-def read_flows(part: Slice, folder: Path) -> dict[int, Profiles]:
-    """The flows by line, or none without the file. Raises InputError if it is damaged."""
+def read_flows(part: Slice, folder: Path) -> dict[int, FallbackFlow]:
+    """The flows by line. Raises InputError if the file is damaged.
+
+    There are none without the file, or if it was left by a split of another case.
+    """
     path = folder / FALLBACK
     if not path.exists():
         return {}
@@ -41,23 +58,36 @@ def read_flows(part: Slice, folder: Path) -> dict[int, Profiles]:
         content = json.loads(text)
         if content["format"] != _FORMAT:
             raise ValueError("its format is not 1")
+        if content["fingerprint"] != part.fingerprint:
+            return {}
         start = datetime.fromisoformat(content["start"]) if content["start"] else None
         return {
-            port.line: _series(content["lines"][str(port.line)], names, start)
-            for port in part.ports
+            port.line: _flow(content["lines"][str(port.line)], names, start) for port in part.ports
         }
     except KeyError as error:
         cause = f"{error} is missing"
-    except (ValueError, TypeError, OverflowError, RecursionError) as error:
+    except (ValueError, TypeError, AttributeError, OverflowError, RecursionError) as error:
         cause = str(error)
-    raise InputError(f"{path}: this is damaged: {cause[:200]}. Copy the bundle again.")
+    raise InputError(f"{path}: this is damaged: {printable(cause, 200)}. Copy the bundle again.")
 
 
-def _series(given: Any, names: list[str], start: datetime | None) -> Profiles:
+def _as_lists(columns: Mapping[str, Array]) -> dict[str, list[float]]:
+    return {name: values.tolist() for name, values in columns.items()}
+
+
+def _flow(given: Any, names: list[str], start: datetime | None) -> FallbackFlow:
+    responses = {}
+    for profile, response in given["responses"].items():
+        columns = _columns(response, [*names, "values"])
+        responses[profile] = Response(columns.pop("values"), columns)
+    return FallbackFlow(Profiles(columns=_columns(given["series"], names), start=start), responses)
+
+
+def _columns(given: Any, names: list[str]) -> dict[str, Array]:
     columns = {name: np.array(given[name], dtype=float) for name in names}
     for name, values in columns.items():
         if values.ndim != 1 or not 0 < values.size == columns["kw"].size:
             raise ValueError(f"{name} is no list of the same length as the others")
         if not (abs(values) < (_LARGEST_PU if "_pu" in name else _LARGEST_POWER)).all():
             raise ValueError(f"{name} has NaN or an absurd value")
-    return Profiles(columns=columns, start=start)
+    return columns

@@ -151,14 +151,14 @@ class SitePlant(Plant):
         if self.operation.orders.action == "safe":  # so that the neighbours count on none of them
             stopped = [unit.id for unit in self._case.units if unit.id not in self._slacks]
             state = replace(state, offline=sorted({*state.offline, *stopped}))
-        return replace(super()._measurement(name, state), fallback=self._fallback_ahead())
+        return replace(super()._measurement(name, state), fallback=self._fallback_ahead(state))
 
-    def _fallback_ahead(self) -> dict[str, dict[str, list[float]]]:
+    def _fallback_ahead(self, state: State) -> dict[str, dict[str, list[float]]]:
         """The fallback flows of the boundary lines over this step's horizon."""
         steps, found = range(self.step, self.step + self._case.horizon), {}
-        for line, series in self._parts[self._name].fallback.items():
-            rows = [self.calendar.row(series, step) % len(series) for step in steps]
-            found[str(line)] = {key: all_[rows].tolist() for key, all_ in series.columns.items()}
+        for line, flow in self._parts[self._name].fallback.items():
+            rows = [self.calendar.row(flow.series, step) for step in steps]
+            found[str(line)] = flow.at(rows, self.calendar.profiles, state.forecast)
         return found
 
     def _aim(self, wanted: Targets) -> None:

@@ -1,38 +1,20 @@
 """Holds a boundary line at its fallback flow: what it carries while the far side is gone.
 
-`State.fallback` has these series of a line, all at its to end:
-
-    kw, kvar                  the from-to flow
-    voltage_pu                the voltage
-    may_rise_pu, may_drop_pu  how far that voltage may move before a bus that the line feeds
-                              leaves its band
-
-An unbalanced case adds kw, kvar, voltage_pu and angle_deg of each phase, as in `kw_a`.
+`State.fallback` has the series of case/fallback.py for each line.
 """
 
 import numpy as np
 
 from dal_dispatch.arrays import Array
-from dal_dispatch.case.model import Case
 from dal_dispatch.case.slice import Port
 from dal_dispatch.network import offsets
 from dal_dispatch.network.model import ACTIVE_POWER, Network, Terminal
-from dal_dispatch.state import PHASES
 from dal_dispatch.units.horizon import Horizon
 from dal_dispatch.units.rows import FALLBACK_FLOW_PRIORITY, NETWORK_LIMIT_PRIORITY, Rows, Sum
 
 _OTHER_FLOWS = 0.02  # their share of the price at which total active power leaves its fallback
 # In multiples of the scale: how firmly a voltage or an angle keeps its value.
 _FIRM, _LOOSE = 1e4, 1e-4
-
-
-def series_names(case: Case) -> list[str]:
-    """The series that each boundary line of a case has."""
-    names = ["kw", "kvar", "voltage_pu", "may_rise_pu", "may_drop_pu"]
-    if case.is_unbalanced:
-        by_phase = ("kw", "kvar", "voltage_pu", "angle_deg")
-        names += [f"{name}_{phase}" for phase in PHASES for name in by_phase]
-    return names
 
 
 def has_fallback(network: Network, port: Port) -> bool:

@@ -32,15 +32,14 @@ def prepare(case: Case, given_kw: Mapping[str, float], *, field: bool) -> Prepar
     by_sun = broken_by_sun(case, given_kw) if case.solar else []
     broken = {found.fault: found for found in by_sun}
     if field and len(parts) > 1:
-        low_buses = [bus for part in parts.values() for bus in part.low_buses.no_load_pu]
         try:
-            series, at_some_time = fallback_flows(case, given_kw, low_buses)
+            flows, at_some_time = fallback_flows(case, given_kw, parts.values())
         except RunError as error:
             warnings.append(f"there are no fallback flows, since with all sites gone {error}.")
         else:
             broken = {found.fault: found for found in at_some_time} | broken
             for name, part in parts.items():
-                parts[name] = replace(part, fallback={p.line: series[p.line] for p in part.ports})
+                parts[name] = replace(part, fallback={p.line: flows[p.line] for p in part.ports})
     if by_sun and chosen:
         warnings.append(
             f"the feeder cannot carry what is set for {listing(chosen)} when sites are gone"

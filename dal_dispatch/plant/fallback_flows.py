@@ -1,12 +1,16 @@
 """Works out what each boundary line carries when all sites are gone, by row of the profiles."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
-from dal_dispatch.arrays import Indices
+from dal_dispatch.arrays import Array, Indices
+from dal_dispatch.case.fallback import FallbackFlow, Response
 from dal_dispatch.case.feeding import feeding_of
 from dal_dispatch.case.model import Case, bus_owners
+from dal_dispatch.case.slice import Slice
 from dal_dispatch.errors import RunError
 from dal_dispatch.graph import search
 from dal_dispatch.plant.fallback_limits import Loading, Unattended
@@ -16,44 +20,80 @@ from dal_dispatch.series.profiles import Profiles
 from dal_dispatch.state import PHASES, State
 
 _NO_BOUND_PU = 1.0
+# A response has this many points, and reaches to this multiple of its profile's largest value.
+_POINTS, _REACH = 41, 2.0
+
+_Values: TypeAlias = dict[int, dict[str, float]]  # by line and series
 
 
 def fallback_flows(
-    case: Case, given_kw: Mapping[str, float], low_buses: Iterable[str]
-) -> tuple[dict[int, Profiles], list[Violation]]:
-    """The series of each boundary line, and the limits that the feeder breaks at some time.
+    case: Case, given_kw: Mapping[str, float], parts: Collection[Slice]
+) -> tuple[dict[int, FallbackFlow], list[Violation]]:
+    """The flow of each boundary line, and the limits that the feeder breaks at some time.
 
-    network/fallback.py says what the series are. `low_buses` are below their band even at no load.
-    Raises RunError if the power flow of some row has no solution.
+    Raises RunError if the power flow of some row of the profiles has no solution.
     """
-    feeder, lines = Unattended(case, given_kw), _BoundaryLines(case, low_buses)
+    feeder = Unattended(case, given_kw)
+    lines = _BoundaryLines(case, [bus for part in parts for bus in part.low_buses.no_load_pu])
     rows, places = _distinct_rows(case)
-    values: dict[int, list[dict[str, float]]] = {number: [] for number in lines.behind}
+    by_row = []
     broken: dict[str, Violation] = {}
     for row in rows:
-        state = State(profile_step=row)
-        solar_kw = np.array([unit.fallback_power_kw(case.ahead(state)) for unit in case.solar])
-        if not (ac := feeder.flow(Loading.of(case, state), solar_kw)):
+        if not (ac := _flow(feeder, State(profile_step=row))):
             raise RunError(f"the AC power flow has no solution in row {row} of the profiles")
-        for violation in violations(case, ac):
-            broken.setdefault(violation.fault, violation)
-        for number, found in values.items():
-            found.append(dict(lines.values(number, ac)))
-    series = {
-        number: Profiles(
-            columns={key: np.array([row[key] for row in found])[places] for key in found[0]},
-            start=case.profiles.start,
+        broken = {found.fault: found for found in violations(case, ac)} | broken
+        by_row.append(lines.read(ac))
+
+    # A site gets forecasts only of the profiles that it uses itself.
+    users = Counter(name for part in parts for name in part.case.profiles.columns)
+    shared = [name for name in _load_and_sun(case) if users[name] > 1]
+    responses = {name: _responses(feeder, lines, name) for name in shared}
+    flows = {}
+    for number in lines.behind:
+        columns = {key: values[places] for key, values in _by_series(by_row, number).items()}
+        flows[number] = FallbackFlow(
+            Profiles(columns=columns, start=case.profiles.start),
+            {name: by_line[number] for name, by_line in responses.items() if by_line},
         )
-        for number, found in values.items()
-    }
-    return series, list(broken.values())
+    return flows, list(broken.values())
+
+
+def _flow(feeder: Unattended, state: State) -> AcState | None:
+    ahead = feeder.case.ahead(state)
+    solar_kw = np.array([unit.fallback_power_kw(ahead) for unit in feeder.case.solar])
+    return feeder.flow(Loading.of(feeder.case, state), solar_kw)
+
+
+def _responses(feeder: Unattended, lines: "_BoundaryLines", name: str) -> dict[int, Response]:
+    """How each line responds to a profile, as far as the power flow has a solution."""
+    columns = feeder.case.profiles.columns
+    means = {other: [float(values.mean())] for other, values in columns.items()}
+    ends = [min(columns[name].min(), 0.0), max(columns[name].max(), 0.0)]
+    if name in {unit.profile for unit in feeder.case.solar} or not any(ends):
+        ends[1] = max(ends[1], 1.0)
+    values, found = [], []
+    for value in (_REACH * np.linspace(ends[0], ends[1], _POINTS)).tolist():
+        if ac := _flow(feeder, State(profile_step=0, forecast=means | {name: [value]})):
+            values.append(value)
+            found.append(lines.read(ac))
+    if not found:
+        return {}
+    return {line: Response(np.array(values), _by_series(found, line)) for line in lines.behind}
+
+
+def _by_series(found: Sequence[_Values], line: int) -> dict[str, Array]:
+    return {key: np.array([values[line][key] for values in found]) for key in found[0][line]}
+
+
+def _load_and_sun(case: Case) -> list[str]:
+    entries = (*case.buses, *case.loads, *case.solar)
+    return sorted({name for entry in entries for name in entry.profile_names.values()})
 
 
 def _distinct_rows(case: Case) -> tuple[list[int], Indices]:
     """The rows that differ in load or sun, and for each row of the profiles its place in those."""
-    entries = (*case.buses, *case.loads, *case.solar)
-    names = sorted({name for entry in entries for name in entry.profile_names.values()})
-    table = [np.zeros(len(case.profiles) or 1), *(case.profiles.columns[name] for name in names)]
+    columns = [case.profiles.columns[name] for name in _load_and_sun(case)]
+    table = [np.zeros(len(case.profiles) or 1), *columns]
     _, rows, places = np.unique(table, axis=1, return_index=True, return_inverse=True)
     return rows.tolist(), places.ravel()
 
@@ -81,7 +121,10 @@ class _BoundaryLines:
             if owner[line.from_bus] != owner[line.to_bus]
         }
 
-    def values(self, number: int, ac: AcState) -> Iterator[tuple[str, float]]:
+    def read(self, ac: AcState) -> _Values:
+        return {number: dict(self._values(number, ac)) for number in self.behind}
+
+    def _values(self, number: int, ac: AcState) -> Iterator[tuple[str, float]]:
         end, behind = self._place[self._case.lines[number].to_bus], self.behind[number]
         voltage_pu, (least_pu, most_pu) = np.abs(ac.phasors_pu[behind]), self._band[:, behind]
         values = {

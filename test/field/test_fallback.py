@@ -7,7 +7,7 @@ import pytest
 from field_support import MIDNIGHT, PERIOD_S, Meters, sites
 
 from dal_dispatch.case.reader import load_case
-from dal_dispatch.messages import Order
+from dal_dispatch.messages import Forecast, Order
 from dal_dispatch.plant.power_flow import AcNetwork
 from dal_dispatch.series.profiles import Profiles
 from dal_dispatch.simulation.virtual_time import Crash, Sent
@@ -80,6 +80,12 @@ def test_the_fallback_flow_follows_the_profiles():
     case = replace(EVENING, profiles=Profiles(columns={"sun": np.full(96, 0.1), "load": load}))
     _, last = true_street(case, killed("tail"))
     assert last["mid"].reports["mid"].from_end_kw["3"] == pytest.approx(9 - 2.5, abs=1e-3)
+
+
+def test_the_fallback_flow_follows_a_forecast():
+    clouds = Sent(Forecast(profiles={"sun": [0.2] * 2, "load": [1.5] * 2}), 0, 1.0)
+    _, last = true_street(NOON, [clouds, *killed("tail")])
+    assert last["mid"].reports["mid"].from_end_kw["3"] == pytest.approx(4.5 - 5, abs=0.01)
 
 
 def test_a_paused_site_is_planned_like_a_killed_one_and_lets_its_sun_fall_back():

@@ -107,16 +107,19 @@ def test_split_prints_and_stores_what_the_simulator_uses(tmp_path, capsys):
         assert unit == part.case.solar[0]
         assert f"{unit.fallback_kw:.2f} of {unit.peak_kw:g} kW" in printed
         assert bundle.part.fallback.keys() == {port.line for port in part.ports}
-        for line, series in part.fallback.items():
-            assert bundle.part.fallback[line].columns["kw"] == pytest.approx(series.columns["kw"])
+        for line, flow in part.fallback.items():
+            cloudy = [5], part.case.profiles, {"sun": [0.2]}
+            assert bundle.part.fallback[line].at(*cloudy) == flow.at(*cloudy)
     assert "Warning" not in printed
 
     path = tmp_path / "out/tail/fallback.json"
     content = json.loads(path.read_text())
-    content["lines"]["3"]["kvar"].pop()
+    content["lines"]["3"]["series"]["kvar"].pop()
     path.write_text(json.dumps(content))
     with pytest.raises(InputError, match=r"fallback\.json: this is damaged: kvar"):
         read_bundle(path.parent)
+    path.write_text(json.dumps(content | {"fingerprint": "of an earlier split"}))
+    assert not read_bundle(path.parent).part.fallback
 
 
 def test_controllers_of_a_plant_get_limits_but_keep_their_schedules(tmp_path, capsys):
