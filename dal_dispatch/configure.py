@@ -18,6 +18,7 @@ from dal_dispatch.case.slice import Slice
 from dal_dispatch.documents.document import Document, read_scalar
 from dal_dispatch.documents.text import listing, quote, suggest
 from dal_dispatch.errors import InputError
+from dal_dispatch.plant.plant_case import plant_case_of
 from dal_dispatch.settings import RosSettings, Settings, options
 
 S = TypeVar("S", bound=Settings)
@@ -100,9 +101,9 @@ def write_settings(settings: Settings, path: Path) -> None:
     )
 
 
-def fit(case: Case, settings: S) -> tuple[Case, S]:
+def fit(case: Case, settings: S, *, has_sites: bool = False) -> tuple[Case, S]:
     """Check settings against a case, and fill in the defaults that depend on it."""
-    if problems := list(_mismatches(case, settings)):
+    if problems := [*_mismatches(case, settings), *_odd_failures(case, settings, has_sites)]:
         raise InputError(*problems)
     case = dataclasses.replace(
         case, horizon=settings.horizon or case.horizon, network=settings.network or case.network
@@ -119,10 +120,14 @@ def fit(case: Case, settings: S) -> tuple[Case, S]:
             f"{case.name}: the AC dispatch does not know {listing(unsupported)}. To dispatch"
             " without the voltages and check them afterwards, use --network transport --ac."
         )
+    true = plant_case_of(case, settings)
+    if true.network != case.network:
+        settings = dataclasses.replace(settings, ac=True)  # so that its power flow is recorded
     if settings.ac or case.network == "ac":
         from dal_dispatch.plant.power_flow import AcNetwork
 
-        AcNetwork(case)  # says what the case lacks, before anything is started
+        # This says what the case lacks, before anything is started.
+        AcNetwork(case if case.network == "ac" else true)
     return case, with_defaults(settings, case, scale_of(case), len(case.subsystems))
 
 
@@ -213,3 +218,18 @@ def _mismatches(case: Case, settings: Settings) -> Iterator[str]:
         for pair in pairs:
             if len(pair) != 2 or link_between(*pair) not in known:
                 yield f"settings: [{listing(pair)}] are not two {what}. Check the case."
+
+
+def _odd_failures(case: Case, settings: Settings, has_sites: bool) -> Iterator[str]:
+    grids = [unit.id for unit in case.grid]
+    for failure in settings.failures:
+        what, known = "controlled unit", [unit.id for unit in case.units if unit.id not in grids]
+        if failure.kind == "stuck":
+            metered = [bus for bus, kw in case.nominal_load_kw.items() if kw]
+            what, known = "sensor at", [*grids, *metered, *(unit.bus for unit in case.units)]
+        elif failure.kind == "killed":
+            what, known = "subsystem", list(case.subsystems)
+            if not has_sites:
+                yield "settings: only a site can be killed. Use `simulate --field`, or an outage."
+        if failure.of not in known:
+            yield f"settings: there is no {what} {quote(failure.of)}. {suggest(failure.of, known)}"

@@ -94,6 +94,26 @@ class Outage(Checked):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Failure(Checked):
+    """A simulated unit that does not obey, a sensor that is stuck, or a site that is killed."""
+
+    kind: Literal["idle", "ignores_kw", "ignores_kvar", "unreachable", "stuck", "killed"]
+    of: str  # a unit; if stuck, a bus or a grid connection; if killed, a subsystem
+    value: float | None = None  # that a stuck sensor shows, in p.u. or kW
+    step: int = setting(0, "", NATURAL)
+    after_s: float = setting(0.0, "", NATURAL)
+    steps: int | None = setting(None, "", COUNT)  # None is to the end of the run
+
+    def covers(self, step: int, elapsed_s: float = math.inf) -> bool:
+        has_ended = self.steps is not None and step >= self.step + self.steps
+        return (self.step, self.after_s) <= (step, elapsed_s) and not has_ended
+
+    def _conflicts(self) -> Iterator[str]:
+        if self.value is not None and self.kind != "stuck":
+            yield f"only a stuck sensor has a value, and this is {self.kind}. Remove the value."
+
+
+@dataclass(frozen=True, kw_only=True)
 class Settings(Checked):
     """How a case is dispatched, under either driver."""
 
@@ -167,6 +187,13 @@ class Settings(Checked):
         0.0, "relative standard deviation of real load and sun", FRACTION
     )
     soc_noise: float = setting(0.0, "standard deviation of each SoC measurement", FRACTION)
+    plant_case: Path | None = setting(
+        None, "case that the plant follows, while the controllers believe theirs", absent="theirs"
+    )
+    sensor_noise: float = setting(
+        0.0, "relative standard deviation of each simulated voltage and power reading", FRACTION
+    )
+    line_meters: bool = setting(False, "simulate a meter on every line that has a limit")
     ac: bool = setting(False, "run an AC power flow of each step")
     voltage_band: float = setting(
         0.05, "distance from 1 p.u. that a voltage may have; 0.05 keeps the case's band", FRACTION
@@ -176,6 +203,7 @@ class Settings(Checked):
     subsystems: tuple[SubsystemSettings, ...] = ()
     lines: tuple[LineSettings, ...] = ()
     outages: tuple[Outage, ...] = ()
+    failures: tuple[Failure, ...] = ()
 
     def _conflicts(self) -> Iterator[str]:
         activities = [self.activity, *(item.activity for item in self.subsystems)]
@@ -199,6 +227,11 @@ class Settings(Checked):
         return LinkQuality(*([v for v in given if v is not None][-1] for given in values))
 
     @property
+    def simulates_sensors(self) -> bool:
+        """Whether the simulated plant tells the controllers what sensors on it would show."""
+        return bool(self.plant_case or self.sensor_noise or self.line_meters or self.failures)
+
+    @property
     def speed_up(self) -> float:
         """How much faster than the case's own time the steps come."""
         return 1.0
@@ -206,7 +239,7 @@ class Settings(Checked):
     @property
     def is_repeatable(self) -> bool:
         """Whether the simulator can play this run's plant again."""
-        return True
+        return not self.failures
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -301,7 +334,7 @@ class RosSettings(Settings):
 
     @property
     def is_repeatable(self) -> bool:
-        return not (self.rigs or self.from_now)
+        return super().is_repeatable and not (self.rigs or self.from_now)
 
     @property
     def is_local(self) -> bool:

@@ -87,6 +87,7 @@ class Equipment:
             load_kw={**modelled.load_kw, **rigs.load_kw},
             available_kw={**available_kw, **rigs.available_kw},
             offline=sorted({*modelled.offline, *rigs.offline}),
+            unswitched=rigs.unswitched,
         )
         return self.state
 
@@ -100,7 +101,11 @@ class Equipment:
             if case.network == "ac"
         }
         load_kw = self.state.load_kw
-        shed_kw = {bus: clamp(cut, 0, max(load_kw[bus], 0)) for bus, cut in wanted.shed_kw.items()}
+        shed_kw = {
+            bus: clamp(cut, 0, max(load_kw[bus], 0))
+            for bus, cut in wanted.shed_kw.items()
+            if bus not in self.state.unswitched
+        }
         return Targets(kw, kvar, shed_kw)
 
     def released(self, targets: Targets) -> list[str]:
@@ -123,11 +128,12 @@ class Equipment:
         imbalance_kw = sum(kw.values()) + sum(shed_kw.values()) - sum(load_kw.values())
         is_balance_known = not unknown
 
-        served_kva = self._served_kva(shed_kw) if is_ac or self._network else {}
-        ac = self._power_flow(kw, kvar, served_kva)
+        served = served_kva(case, state, shed_kw) if is_ac or self._network else {}
+        powers = Targets(kw, kvar, shed_kw)
+        ac = power_flow(case, self._network, state, powers) if self._network else None
         if is_ac and self._network:  # a grid connection supplies whatever the network draws
             if ac:  # loads that follow the voltage draw more or less than they were served
-                served_kw = sum(kva.real for kva in served_kva.values())
+                served_kw = sum(kva.real for kva in served.values())
                 imbalance_kw -= ac.losses_kw + float(ac.load_kw.sum()) - served_kw
             is_balance_known &= ac is not None
             for number, unit in enumerate(case.units):
@@ -143,16 +149,23 @@ class Equipment:
             if missed_kw := self._missed_kw.pop(unit.id, 0.0):  # booked as load that was shed
                 load_kw[unit.bus] += missed_kw
                 shed_kw[unit.bus] = shed_kw.get(unit.bus, 0.0) + missed_kw
+        # What a device did with a reactive set point is unknown unless it was measured.
+        unmeasured = unknown | {
+            unit.id
+            for unit in case.units
+            if unit.id in rigs.power_kw.keys() - rigs.power_kvar.keys()
+            and (unit.min_kvar or unit.max_kvar)
+        }
         known_kw = {name: value for name, value in kw.items() if name not in unknown}
         self.state = replace(self.state, soc={**self.state.soc, **rigs.soc}, power_kw=known_kw)
         per_hour = sum(unit.cost_per_hour(ahead, kw[unit.id]) for unit in case.units)
         return Delivery(
             power_kw=known_kw,
-            power_kvar={name: value for name, value in kvar.items() if name not in unknown},
+            power_kvar={name: value for name, value in kvar.items() if name not in unmeasured},
             soc={k: v for k, v in self.state.soc.items() if k in rigs.soc or k not in unknown},
             load_kw=load_kw,
             shed_kw=shed_kw,
-            served_kva=served_kva,
+            served_kva=served,
             curtailed_kw=sum(effects[name].curtailed_kw for name in known_kw),
             cost=(per_hour + case.shed_cost * sum(shed_kw.values())) * case.step_hours,
             imbalance_kw=imbalance_kw if is_balance_known else None,
@@ -220,29 +233,28 @@ class Equipment:
         )
         return effects
 
-    def _served_kva(self, shed_kw: Mapping[str, float]) -> dict[str, complex]:
-        """Reactive load is shed in the same share as active load."""
-        case, ahead = self._case, self._case.ahead(self.state)
-        loads = (case.loads_kw(ahead) + 1j * case.loads_kvar(ahead))[:, 0].tolist()
-        return {
-            bus.id: kva * (1 - shed_kw.get(bus.id, 0.0) / kva.real if kva.real > 0 else 1)
-            for bus, kva in zip(case.buses, loads, strict=True)
-        }
 
-    def _power_flow(
-        self, kw: Mapping[str, float], kvar: Mapping[str, float], served_kva: Mapping[str, complex]
-    ) -> "AcState | None":
-        if self._network is None:
-            return None
-        loads = np.array([*served_kva.values()])
-        try:
-            return self._network.solve(
-                loads.real,
-                np.array([kw[unit.id] for unit in self._case.units]),
-                load_kvar=loads.imag,
-                unit_kvar=np.array([kvar.get(unit.id, 0.0) for unit in self._case.units]),
-                offline=self.state.offline,
-                state=self.state,
-            )
-        except RunError:
-            return None
+def served_kva(case: Case, state: State, shed_kw: Mapping[str, float]) -> dict[str, complex]:
+    """The load that is left at each bus. Reactive load is shed in the same share as active load."""
+    ahead = case.ahead(state)
+    loads = (case.loads_kw(ahead) + 1j * case.loads_kvar(ahead))[:, 0].tolist()
+    return {
+        bus.id: kva * (1 - shed_kw.get(bus.id, 0.0) / kva.real if kva.real > 0 else 1)
+        for bus, kva in zip(case.buses, loads, strict=True)
+    }
+
+
+def power_flow(case: Case, network: "AcNetwork", state: State, powers: Targets) -> "AcState | None":
+    """The flow of some powers under a state's load, or None if the lines cannot carry them."""
+    loads = np.array([*served_kva(case, state, powers.shed_kw).values()])
+    try:
+        return network.solve(
+            loads.real,
+            np.array([powers.kw.get(unit.id, 0.0) for unit in case.units]),
+            load_kvar=loads.imag,
+            unit_kvar=np.array([powers.kvar.get(unit.id, 0.0) for unit in case.units]),
+            offline=state.offline,
+            state=state,
+        )
+    except RunError:
+        return None

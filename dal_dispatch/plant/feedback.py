@@ -1,29 +1,45 @@
-"""What the plant makes of its sensors."""
+"""What a plant or a site makes of its sensors: violations, biases, and units that do not obey."""
 
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 
 from dal_dispatch.case.model import Case
 from dal_dispatch.case.slice import Slice
+from dal_dispatch.feedback.compliance import Compliance, Patience, S
+from dal_dispatch.feedback.corrections import Corrections
 from dal_dispatch.messages import Readings
+from dal_dispatch.plant.equipment import Targets
 from dal_dispatch.plant.meters import Breach, breaches
-from dal_dispatch.state import Sensor
+from dal_dispatch.state import Sensor, State
 
 
 class Feedback:
-    """Call `sense` whenever the readings change, and `end_step` for each record."""
+    """Call `sense` with all readings, `learn` with the model's values, and `end_step`."""
 
-    def __init__(self, case: Case, parts: Mapping[str, Slice], faults: Counter[str]) -> None:
+    def __init__(
+        self, case: Case, parts: Mapping[str, Slice], faults: Counter[str], patience: Patience
+    ) -> None:
         self._case, self._parts, self._faults = case, parts, faults
+        self.compliance = Compliance(case, patience)
+        self.corrections = {name: Corrections(part) for name, part in parts.items()}
+        self.readings = Readings(subsystem="")
         self.measured: dict[Sensor, float] = {}
         self.breaches: list[Breach] = []
         self._worst: dict[str, Breach] = {}  # of this step, by fault
+        self._compared: tuple[Mapping[Sensor, float], Mapping[Sensor, float]] | None = None
 
     def sense(self, readings: Readings) -> None:
         """Take the newest readings, and count each limit that they break once a step."""
+        self.readings = readings
+        self.compliance.note_unreachable(readings)
         self.measured = readings.sensor_values(unit.id for unit in self._case.grid)
-        parts = self._parts.values() if self.measured else ()
-        self.breaches = [breach for part in parts for breach in breaches(part, self.measured)]
+        self.breaches = [
+            breach
+            for name, part in self._parts.items()
+            for breach in (breaches(part, self.measured) if self.measured else ())
+            if self.corrections[name].believes(breach.sensor)
+        ]
         for breach in self.breaches:
             fault = breach.violation.fault
             if fault not in self._worst:
@@ -31,7 +47,56 @@ class Feedback:
             if fault not in self._worst or abs(breach.excess) > abs(self._worst[fault].excess):
                 self._worst[fault] = breach
 
-    def end_step(self, faults: Counter[str]) -> Counter[str]:
-        """A step's faults, in which each measured violation has its worst amount."""
+    def corrected(self, state: S) -> S:
+        """A state with all that is known of the units, before it is shared out."""
+        offline = sorted({*state.offline, *self.readings.unreachable})
+        return self.compliance.apply(replace(state, offline=offline))
+
+    def with_trials(self, planned: Targets, state: State) -> Targets:
+        return Targets(
+            self.compliance.with_trials(planned.kw, "kw", state),
+            self.compliance.with_trials(planned.kvar, "kvar", state),
+            planned.shed_kw,
+        )
+
+    def operating_point(self, state: State, asked: Targets) -> tuple[State, Targets]:
+        """The load and the powers of the newest readings, with set points where those lack."""
+        readings, compliance = self.readings, self.compliance
+        state = self.corrected(replace(state, load_kw={**state.load_kw, **readings.load_kw}))
+        kw = {unit: 0.0 if unit in state.offline else kw for unit, kw in asked.kw.items()}
+        idle = {*state.offline, *readings.unreachable}
+        kvar = {unit: 0.0 if unit in idle else kvar for unit, kvar in asked.kvar.items()}
+        ahead = self._case.ahead(state)
+        for unit in self._case.solar:
+            if unit.id in readings.unreachable:
+                kw[unit.id] = unit.limit_kw(ahead, state.kw_range[unit.id][0])
+        kw |= compliance.delivered("kw")
+        kvar |= compliance.delivered("kvar")
+        return state, Targets(kw, kvar, asked.shed_kw)
+
+    def learn(self, measured: Mapping[Sensor, float], modelled: Mapping[Sensor, float]) -> None:
+        """Compare the sensors' values of one moment with what the model gives for it."""
+        for corrections in self.corrections.values():
+            corrections.learn(measured, modelled)
+        self._compared = measured, {s: modelled[s] for s in measured if s in modelled}
+
+    def problems(self) -> dict[str, str]:
+        """The sensors and the units that are not believed, by source."""
+        found = self.compliance.problems()
+        for corrections in self.corrections.values():
+            found |= corrections.problems()
+        return found
+
+    def end_step(self) -> tuple[Mapping[Sensor, float], Mapping[Sensor, float]]:
+        """Returns the measured and the modelled values for the record."""
+        compared, self._compared = self._compared or (self.measured, {}), None
+        self._faults.update(map(" ".join, self.problems().items()))
+        self.compliance.end_step()
+        for corrections in self.corrections.values():
+            corrections.end_step()
+        return compared
+
+    def with_amounts(self, faults: Counter[str]) -> Counter[str]:
+        """A finished step's faults, in which each measured violation has its worst amount."""
         worst, self._worst = self._worst, {}
         return faults - Counter(worst.keys()) + Counter(str(b.violation) for b in worst.values())

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from dal_dispatch.case.model import Case
 from dal_dispatch.case.slice import Slice
 from dal_dispatch.documents.text import printable
+from dal_dispatch.feedback.compliance import Patience
 from dal_dispatch.messages import (
     Change,
     Commands,
@@ -26,18 +27,21 @@ from dal_dispatch.messages import (
 )
 from dal_dispatch.plant.calendar import Calendar
 from dal_dispatch.plant.changes import Changes
-from dal_dispatch.plant.equipment import Equipment, Targets
+from dal_dispatch.plant.equipment import Equipment, Targets, power_flow
 from dal_dispatch.plant.feedback import Feedback
 from dal_dispatch.plant.forecasts import Forecasts
+from dal_dispatch.plant.lab import Lab
 from dal_dispatch.plant.operation import Operation
 from dal_dispatch.plant.orders import Orders
 from dal_dispatch.plant.pacing import Pacer
+from dal_dispatch.plant.plant_case import plant_case_of
 from dal_dispatch.plant.record import Delivery, Event, StepRecord
-from dal_dispatch.plant.rigs import Rigs
+from dal_dispatch.plant.rigs import Rigs, joined
 from dal_dispatch.plant.routing import all_targets, own_state, own_targets
+from dal_dispatch.plant.sensors import balanced_grid_kw, sensor_values
 from dal_dispatch.plant.violations import Violation, violations
 from dal_dispatch.settings import Settings
-from dal_dispatch.state import State
+from dal_dispatch.state import Sensor, State
 
 if TYPE_CHECKING:
     from dal_dispatch.plant.power_flow import AcNetwork
@@ -90,13 +94,18 @@ class Plant:
         self._repeat_s = min(self._silence_s / 5, 1.0)
         self._pacer, self._calendar = pacer or Pacer(0.0), calendar
         graph = next(iter(parts.values())).graph
-        is_whole, network = len(parts) == len(graph.neighbours), self._network(settings)
+        is_whole = len(parts) == len(graph.neighbours)
+        self._lab = self._make_lab(settings)
+        self._true = self._lab.true if self._lab else case
+        self._lab_readings: list[Readings] = []  # of the last step
+        network = self._network(settings)
+        self._model = network if self._true is case else None  # of the controllers' case
         self._has_power_flow = network is not None
-        self.equipment = Equipment(case, settings, network)
+        self.equipment = Equipment(self._true, settings, network)
         self.rigs = Rigs({name: parts[name].case for name in rigs}, self._silence_s)
         self.faults: Counter[str] = Counter()
         self._recorded: Counter[str] = Counter()
-        self.feedback = Feedback(case, parts, self.faults)
+        self.feedback = Feedback(case, parts, self.faults, self._patience())
         changes = Changes(graph, [unit.id for unit in case.units])
         self.operation = Operation(
             Orders(run, standing),
@@ -112,6 +121,8 @@ class Plant:
         self._reports: dict[str, Setpoints] = {}
         self._heard_at: dict[str, float] = {}  # of the controllers that are still awaited
         self._targets: Targets | None = None  # None is the safe state
+        self._asked = Targets()  # the same as the controllers' case limits it
+        self._now = 0.0
         self._released: list[str] = []
         self._violations: list[Violation] = []
         self._overridden = False
@@ -144,7 +155,7 @@ class Plant:
         name = message.subsystem
         if isinstance(message, Readings):
             self.rigs.receive(message, now)
-            self.feedback.sense(self.rigs.merged(now))
+            self._sense(now)
         elif (message.run, message.step) == (self.run, self.step) and name in self._heard_at:
             self._heard_at[name] = now
             if isinstance(message, Setpoints):
@@ -181,7 +192,7 @@ class Plant:
         if now >= self._repeat_at:
             self._repeat_at = now + self._repeat_s
             if self.rigs.silent(now):  # what it last showed no longer holds
-                self.feedback.sense(self.rigs.merged(now))
+                self._sense(now)
             output.measurements = {
                 name: replace(self._measurements[name], deadline_s=max(self._deadline - now, 0.0))
                 for name in self._heard_at
@@ -242,6 +253,7 @@ class Plant:
         found = {f"rig {name}": "is silent" for name in self.rigs.silent(now)}
         for bus in self.rigs.unknown_load(now):
             found[f"the meter of bus {printable(bus)}"] = "gives no load: using its profile"
+        found |= self.feedback.problems()
         if self.standing:
             found["an operator"] = f"has ordered {self.standing.action}"
         return (
@@ -284,12 +296,21 @@ class Plant:
         action = self.operation.orders.action
         return action == "safe" or (action == "pause" and has_limits)
 
-    def _network(self, settings: Settings) -> "AcNetwork | None":
-        if not (settings.ac or self._case.network == "ac"):
+    def _make_lab(self, settings: Settings) -> Lab | None:
+        if not settings.simulates_sensors:
             return None
-        from dal_dispatch.plant.power_flow import AcNetwork
+        return Lab(self._case, plant_case_of(self._case, settings), settings)
 
-        return AcNetwork(self._case)
+    def _network(self, settings: Settings) -> "AcNetwork | None":
+        return _ac_network(self._true) if settings.ac or self._true.network == "ac" else None
+
+    def _patience(self) -> Patience:
+        """Units are judged once, at the end of a step."""
+        return Patience()
+
+    def _sense(self, now: float) -> None:
+        readings = self.rigs.merged(now)
+        self.feedback.sense(joined([*self._lab_readings, readings]) if self._lab else readings)
 
     def _calendar_step(self, step: int) -> int:
         return self._calendar.step_at(self._clock_s) if self._calendar else step
@@ -322,6 +343,8 @@ class Plant:
             self.step, expected, self.rigs.merged(now), operation.changes.units_down
         )
         operation.begin_step()
+        self._sense(now)
+        state = self.feedback.corrected(self._lab.as_metered(state) if self._lab else state)
         self._measurements = {name: self._measurement(name, state) for name in self._parts}
         self._reports, self._heard_at = {}, dict.fromkeys(self._parts, now)
         self._overridden = operation.orders.action == "safe"
@@ -348,11 +371,10 @@ class Plant:
             self.equipment.idle(missed)
 
     def _measurement(self, name: str, state: State) -> Measurement:
-        own, links = (
-            own_state(self._parts[name].case, state),
-            self.operation.changes.of_subsystem(name),
-        )
-        return Measurement(run=self.run, step=self.step, **own, **links)
+        own = own_state(self._parts[name].case, state)
+        links = self.operation.changes.of_subsystem(name)
+        measurement = Measurement(run=self.run, step=self.step, **own, **links)
+        return self.feedback.corrections[name].apply(measurement)
 
     def _has_all_it_will_get(self, now: float) -> bool:
         silent = all(now - heard_at > self._silence_s for heard_at in self._heard_at.values())
@@ -362,9 +384,13 @@ class Plant:
         self._aim(all_targets(self._parts, {} if self._overridden else self._reports))
 
     def _aim(self, wanted: Targets) -> None:
+        wanted = self.feedback.with_trials(wanted, self.equipment.state)
         self._targets = self.equipment.limit(wanted)
         # A unit that was given no set point is safe at its limit, not released from it.
         self._released = [u for u in self.equipment.released(self._targets) if u in wanted.kw]
+        self._asked = wanted if self._lab else self._targets
+        kw, kvar = ({u: table[u] for u in wanted.kw if u in table} for table in self._asked[:2])
+        self.feedback.compliance.command(kw, kvar, self._released, self._now)
 
     def _is_over(self, now: float) -> bool:
         if not self._pacer.is_over(self._clock_s):
@@ -377,7 +403,39 @@ class Plant:
 
     def _deliver(self, now: float) -> Delivery:
         assert self._targets
-        return self.equipment.deliver(self._targets, self.rigs.merged(now))
+        lab, state, rigs = self._lab, self.equipment.state, self.rigs.merged(now)
+        if lab is None:
+            delivery = self.equipment.deliver(self._targets, rigs)
+        else:
+            failures = lab.failures(self.step)
+            powers = lab.respond(self._targets, state, failures)
+            delivery = self.equipment.deliver(powers, rigs)
+            self._lab_readings = [lab.read(state, powers, delivery.ac, failures)]
+            state = lab.as_metered(state)
+        self._sense(now)
+        feedback = self.feedback
+        feedback.compliance.observe(feedback.readings, state, now)
+        if feedback.measured:
+            point = feedback.operating_point(state, self._asked)
+            feedback.learn(feedback.measured, self._modelled(*point))
+        return delivery
+
+    def _modelled(self, state: State, powers: Targets) -> dict[Sensor, float]:
+        """What the controllers' model gives at each sensor for these powers."""
+        case = self._case
+        if case.network == "ac":
+            self._model = self._model or _ac_network(case)
+            ac = power_flow(case, self._model, state, powers)
+            return sensor_values(case, ac) if ac else {}
+        # The transport model leaves flows open, so those of the plan stand for them.
+        values = {
+            Sensor(end, line): kw
+            for report in self._reports.values()
+            for end in ("from_end_kw", "to_end_kw")
+            for line, kw in getattr(report, end).items()
+        }
+        grids_kw = balanced_grid_kw(case, state, powers)
+        return values | {Sensor("power_kw", unit): kw for unit, kw in grids_kw.items()}
 
     def _unknown_load(self, now: float) -> list[str]:
         """The buses whose profile has stood in for their meter in this step."""
@@ -393,14 +451,16 @@ class Plant:
             delivery = replace(delivery, served_kva=served_kva, imbalance_kw=None)
         unknown = (unit.id for unit in self._case.units if unit.id not in delivery.power_kw)
         self.faults.update(f"power unknown: {unit}" for unit in unknown)
-        self._violations = [*violations(self._case, delivery.ac)] if self._has_power_flow else []
-        faults = self.feedback.end_step(self.faults - self._recorded)
+        self._violations = [*violations(self._true, delivery.ac)] if self._has_power_flow else []
+        measured, modelled = self.feedback.end_step()
+        faults = self.feedback.with_amounts(self.faults - self._recorded)
         faults.update(map(str, self._violations))
         self.faults.update(violation.fault for violation in self._violations)
         self._recorded, self._due, self._finished = self.faults.copy(), due + 1, self._finished + 1
         self._rest()
         if self.operation.orders.action == "pause":
             self._targets, self._repeat_at = None, now
+            self.feedback.compliance.command({}, {}, (), now)
         return StepRecord(
             step=self.step,
             profile_step=self._row(due),
@@ -412,8 +472,15 @@ class Plant:
             faults=faults,
             events=self.operation.end_step(),
             overridden=self._overridden,
-            measured=self.feedback.measured,
+            measured=measured,
+            modelled=modelled,
         )
 
     def _rest(self) -> None:
         self.phase = Phase.DONE if 0 < self._steps <= self._finished else Phase.BETWEEN
+
+
+def _ac_network(case: Case) -> "AcNetwork":
+    from dal_dispatch.plant.power_flow import AcNetwork  # slow to import, and seldom needed
+
+    return AcNetwork(case)

@@ -1,6 +1,6 @@
 """The plant's view of devices that live outside it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from dal_dispatch.case.model import Case
 from dal_dispatch.messages import Readings
@@ -50,10 +50,27 @@ class Rigs:
         return [name for name in behind if name not in self.silent(now)]
 
     def merged(self, now: float) -> Readings:
-        """All readings as one. Of a silent rig, every unit that it ever spoke of is offline."""
+        """All readings as one. Of a silent rig, every unit that it ever spoke of is unreachable."""
         silent = self.silent(now)
         rigs = [last for name, (_, last) in self._latest.items() if name not in silent]
-        rigs += [Readings(subsystem=name, offline=sorted(self.units[name])) for name in silent]
-        tables = {t: {k: v for rig in rigs for k, v in getattr(rig, t).items()} for t in _TABLES}
-        lists = {name: [unit for rig in rigs for unit in getattr(rig, name)] for name in _LISTS}
-        return Readings(subsystem="", **tables, **lists)  # type: ignore[arg-type]
+        return joined(rigs + [self._without_news(name) for name in silent])
+
+    def _without_news(self, name: str) -> Readings:
+        units = sorted(self.units[name])
+        if name not in self._latest:
+            return Readings(subsystem=name, offline=units)
+        _, last = self._latest[name]
+        return Readings(
+            subsystem=name,
+            offline=units,
+            unreachable=units,
+            fallback_kw=last.fallback_kw,
+            unswitched=last.unswitched,
+        )
+
+
+def joined(rigs: Sequence[Readings]) -> Readings:
+    """Several readings as one. Where two give the same value, the later one counts."""
+    tables = {t: {k: v for rig in rigs for k, v in getattr(rig, t).items()} for t in _TABLES}
+    lists = {name: [unit for rig in rigs for unit in getattr(rig, name)] for name in _LISTS}
+    return Readings(subsystem="", **tables, **lists)  # type: ignore[arg-type]

@@ -23,6 +23,9 @@ def own_state(own: Case, state: State) -> dict[str, Any]:
         "load_kw": _only(state.load_kw, (bus.id for bus in own.buses)),
         "available_kw": _only(state.available_kw, units),
         "offline": [unit for unit in state.offline if unit in units],
+        "unswitched": [bus.id for bus in own.buses if bus.id in state.unswitched],
+        "kw_range": _only(state.kw_range, units),
+        "kvar_range": _only(state.kvar_range, units),
         "forecast": _only(state.forecast, own.profiles.columns),
     }
 

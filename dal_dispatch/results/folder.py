@@ -7,6 +7,7 @@ import os
 import re
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +15,14 @@ from dal_dispatch.case.model import Case
 from dal_dispatch.case.writer import PROFILES, write_case
 from dal_dispatch.configure import write_settings
 from dal_dispatch.errors import InputError
+from dal_dispatch.plant.plant_case import plant_case_of
 from dal_dispatch.results.tables import COLUMNS
 from dal_dispatch.settings import Settings
 
 SUMMARY = "summary.json"
 CASE = "input/case.yaml"
 SETTINGS = "input/settings.yaml"
+PLANT_CASE = "input/plant"
 SITE = "input/site.json"
 STATE, SPARE_STATE = "state.json", ".spare-state.json"
 _TABLES = tuple(f"{table}.csv" for table in COLUMNS)
@@ -82,6 +85,9 @@ def write_input(folder: Path, case: Case, settings: Settings) -> None:
     """Store the case and the settings. What was there stays whole until the new is."""
     drafts = folder / ".input"
     write_case(case, drafts)
+    if settings.plant_case:
+        write_case(plant_case_of(case, settings), folder / PLANT_CASE)
+        settings = replace(settings, plant_case=folder / PLANT_CASE)
     write_settings(settings, drafts / Path(SETTINGS).name)
     (folder / CASE).parent.mkdir(exist_ok=True)
     for draft in sorted(drafts.iterdir()):

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from dal_dispatch.case.model import Case
+from dal_dispatch.plant.plant_case import plant_case_of
 from dal_dispatch.settings import Settings
 from dal_dispatch.simulation.simulator import Simulator
 from dal_dispatch.state import State
@@ -20,6 +21,7 @@ def has_reference(case: Case, steps: int) -> bool:
 def central_cost(case: Case, settings: Settings, steps: int) -> float | None:
     """The cost of the first steps under one controller, with the same plant and perfect links.
 
+    That controller knows the plant's own case.
     None if the run's plant cannot be repeated, as with real devices, or if a solver fails.
     """
     if not (steps and settings.is_repeatable):
@@ -30,7 +32,8 @@ def central_cost(case: Case, settings: Settings, steps: int) -> float | None:
     kept += ["seed", "forecast_error", "soc_noise"]
     cost = 0.0
     for record in Simulator(
-        case, replace(alone, **{name: getattr(settings, name) for name in kept})
+        plant_case_of(case, settings),
+        replace(alone, **{name: getattr(settings, name) for name in kept}),
     ):
         if [report.outcome for report in record.reports.values()] != ["converged"]:
             return None

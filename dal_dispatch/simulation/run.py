@@ -46,7 +46,7 @@ def finish(summary: Summary, case: Case, settings: Settings) -> None:
     totals = summary.values
     is_whole = totals["first_step"] == 0 and not totals["missing_steps"] and "sites" not in totals
     if settings.reference and is_whole and has_reference(case, totals["steps"]):
-        is_central = settings.algorithm == "central"
+        is_central = settings.algorithm == "central" and not settings.simulates_sensors
         totals["central_cost"] = (
             totals["total_cost"] if is_central else central_cost(case, settings, totals["steps"])
         )

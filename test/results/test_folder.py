@@ -26,7 +26,7 @@ def test_the_files_hold_what_the_interface_promises(tmp_path):
         5,
         "finished",
     )
-    assert options(Settings).keys() <= totals.keys()
+    assert options(Settings).keys() - {"plant_case"} <= totals.keys()
     assert sum(float(row["cost"]) for row in steps) == pytest.approx(totals["total_cost"])
     soc = [float(row["soc"]) for row in units if row["kind"] == "storage"]
     assert soc == pytest.approx(result.soc["flow_battery"])

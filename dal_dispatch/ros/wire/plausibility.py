@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable
 
 from dal_dispatch.case.model import Case
+from dal_dispatch.case.own_lines import lines_of
 from dal_dispatch.case.slice import Slice
 from dal_dispatch.messages import Measurement, Readings, Rejected, Setpoints
 from dal_dispatch.state import LINE_TABLES, PHASES, Meters
@@ -15,6 +16,7 @@ def validate_measurement(message: Measurement, part: Slice) -> None:
     _validate_state(message, part)
     _validate_profiles(message.forecast.items(), part.case)
     _validate_names(message.fallback, (), "fallback")  # only a site has these
+    _validate_corrections(message, part)
     if max(message.step, message.profile_step) >= 2**32:
         raise Rejected("NaN or absurd value in step")
     # A guessed SoC is worse than none.
@@ -61,6 +63,25 @@ def _validate_state(message: Measurement | Readings, part: Slice) -> None:
         raise Rejected("NaN or absurd value in soc")
     for name in ("power_kw", "power_kvar", "available_kw", "load_kw", *LINE_TABLES):
         if any(abs(kw) > _ABSURD * part.scale.power_kw for kw in getattr(message, name).values()):
+            raise Rejected(f"NaN or absurd value in {name}")
+
+
+def _validate_corrections(message: Measurement, part: Slice) -> None:
+    case, most_kw = part.case, _ABSURD * part.scale.power_kw
+    _validate_names(message.voltage_bias_pu, case.subsystems[part.name], "voltage_bias_pu")
+    for phases in message.voltage_bias_pu.values():
+        _validate_names(phases, ("", *PHASES), "voltage_bias_pu")
+        if any(len(pair) != 2 or max(map(abs, pair)) > 0.5 for pair in phases.values()):
+            raise Rejected("NaN or absurd value in voltage_bias_pu")
+    for name in ("kw_range", "kvar_range"):
+        _validate_names(getattr(message, name), {unit.id for unit in case.units}, name)
+        for pair in getattr(message, name).values():
+            if len(pair) != 2 or not -most_kw <= pair[0] <= pair[1] <= most_kw:
+                raise Rejected(f"NaN or absurd value in {name}")
+    lines, grids = [*map(str, lines_of(part))], [unit.id for unit in case.grid]
+    for name in ("line_bias_kw", "line_bias_kvar", "grid_bias_kw", "grid_bias_kvar"):
+        _validate_names(getattr(message, name), lines if name.startswith("line") else grids, name)
+        if any(abs(kw) > most_kw for kw in getattr(message, name).values()):
             raise Rejected(f"NaN or absurd value in {name}")
 
 

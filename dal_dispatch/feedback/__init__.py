@@ -1,0 +1,1 @@
+"""What measurements teach a subsystem about its model and its units."""

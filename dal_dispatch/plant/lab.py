@@ -1,0 +1,145 @@
+"""A simulated plant that is not what the controllers believe: its units, and its sensors."""
+
+import math
+from collections import defaultdict
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dal_dispatch.arrays import clamp
+from dal_dispatch.case.model import Case
+from dal_dispatch.messages import Readings
+from dal_dispatch.plant.equipment import Targets
+from dal_dispatch.plant.sensors import balanced_grid_kw, sensor_values
+from dal_dispatch.settings import Failure, Settings
+from dal_dispatch.state import LINE_TABLES, State
+from dal_dispatch.units.flexible_load import FlexibleLoad
+from dal_dispatch.units.solar import Solar
+
+if TYPE_CHECKING:
+    from dal_dispatch.plant.power_flow import AcState
+
+_WITHOUT_KVAR = ("ignores_kvar", "idle", "unreachable")
+
+
+class Lab:
+    """`case` is what the controllers believe, and says where meters are. `true` is the plant.
+
+    Every unit has a meter, and so has every bus at which `case` has load. Each shows its voltage.
+    """
+
+    def __init__(self, case: Case, true: Case, settings: Settings) -> None:
+        self.true, self._settings = true, settings
+        self._metered = [bus for bus, kw in case.nominal_load_kw.items() if kw]
+        self._sensed = {*self._metered, *(unit.bus for unit in case.units)}
+        self._lines = {
+            str(number)
+            for number, line in enumerate(case.lines)
+            if settings.line_meters and min(line.max_kw, line.max_kva, line.max_amps) < math.inf
+        }
+        self._fallback_kw = {
+            unit.id: unit.fallback_kw for unit in case.solar if unit.fallback_kw is not None
+        }
+        self._random = np.random.default_rng([settings.seed, 1, 1])
+        self._last = Targets()
+        self._shown: dict[str, dict[str, Any]] = defaultdict(dict)  # by table
+
+    def failures(self, step: int, elapsed_s: float = math.inf) -> list[Failure]:
+        """Those that are in force some time into a step."""
+        return [item for item in self._settings.failures if item.covers(step, elapsed_s)]
+
+    def as_metered(self, state: State) -> State:
+        """A true state, without the load that no meter shows."""
+        return replace(state, load_kw={bus: state.load_kw[bus] for bus in self._metered})
+
+    def respond(self, targets: Targets, state: State, failures: Collection[Failure]) -> Targets:
+        """What the units do with set points that are within their limits."""
+        ahead, kw, kvar = self.true.ahead(state), dict(targets.kw), dict(targets.kvar)
+        kinds = {(failure.of, failure.kind) for failure in failures}
+        for unit in self.true.units:
+            name = unit.id
+            if (name, "ignores_kw") in kinds:
+                own_will = {Solar: math.inf, FlexibleLoad: -math.inf}.get(type(unit))
+                kw[name] = unit.limit_kw(ahead, own_will or self._last.kw.get(name, 0.0))
+            if (name, "unreachable") in kinds:
+                limit_kw = self._fallback_kw.get(name, math.inf) if isinstance(unit, Solar) else 0.0
+                kw[name] = unit.limit_kw(ahead, limit_kw)
+            if (name, "idle") in kinds:
+                kw[name] = 0.0
+            if name in kvar:
+                is_deaf = any((name, kind) in kinds for kind in _WITHOUT_KVAR)
+                allowed = unit.reactive_range(ahead, kw[name])
+                kvar[name] = 0.0 if is_deaf else clamp(kvar[name], *allowed)
+        self._last = Targets(kw, kvar, targets.shed_kw)
+        if self.true.network != "ac":
+            kw.update(balanced_grid_kw(self.true, state, self._last))
+        return self._last
+
+    def read(
+        self, state: State, powers: Targets, ac: "AcState | None", failures: Collection[Failure]
+    ) -> Readings:
+        """What all meters show while the units deliver these powers."""
+        tables: dict[str, Any] = defaultdict(dict)
+        grids = {unit.id for unit in self.true.grid} if self.true.network == "ac" else set()
+        tables["power_kw"] = {unit: kw for unit, kw in powers.kw.items() if unit not in grids}
+        tables["power_kvar"] = {unit: q for unit, q in powers.kvar.items() if unit not in grids}
+        tables["load_kw"] = dict(self.as_metered(state).load_kw)
+        phases = {}
+        for sensor, value in sensor_values(self.true, ac).items() if ac else ():
+            if sensor.quantity == "voltage_pu":
+                if sensor.place in self._sensed and bool(sensor.phase) == self.true.is_unbalanced:
+                    phases[sensor.place, sensor.phase] = value
+            elif sensor.quantity in LINE_TABLES:
+                if sensor.place in self._lines and sensor.quantity.startswith("from"):
+                    tables[sensor.quantity][sensor.place] = value
+            elif sensor.place in grids:
+                tables[sensor.quantity][sensor.place] = value
+        tables = {name: self._noisy(table) for name, table in tables.items()}
+        tables["voltages"] = self._noisy(phases)
+        self._hold_stuck(tables, failures)
+
+        voltage_pu: dict[str, float] = {}
+        phase_voltage_pu: dict[str, dict[str, float]] = defaultdict(dict)
+        for (bus, phase), pu in tables.pop("voltages").items():
+            if phase:
+                phase_voltage_pu[bus][phase] = pu
+            else:
+                voltage_pu[bus] = pu
+        unreachable = [failure.of for failure in failures if failure.kind == "unreachable"]
+
+        def reached(table: Mapping[str, float]) -> dict[str, float]:
+            return {unit: value for unit, value in table.items() if unit not in unreachable}
+
+        tables |= {name: reached(tables[name]) for name in ("power_kw", "power_kvar")}
+        return Readings(
+            subsystem="",
+            **tables,
+            voltage_pu=voltage_pu,
+            phase_voltage_pu=phase_voltage_pu,
+            soc=reached(state.soc),
+            available_kw=reached(state.available_kw),
+            offline=sorted({*state.offline, *unreachable}),
+            unreachable=unreachable,
+            fallback_kw=self._fallback_kw,
+        )
+
+    def _noisy(self, table: Mapping[Any, float]) -> dict[Any, float]:
+        factors = self._random.normal(1, self._settings.sensor_noise, len(table)).tolist()
+        return {key: value * x for (key, value), x in zip(table.items(), factors, strict=True)}
+
+    def _hold_stuck(self, tables: dict[str, Any], failures: Collection[Failure]) -> None:
+        """A stuck sensor shows its given value, or else the one that it showed last."""
+        for failure in failures:
+            if failure.kind != "stuck":
+                continue
+            places = [("voltages", key) for key in tables["voltages"] if key[0] == failure.of]
+            if any(unit.id == failure.of for unit in self.true.grid):
+                places = [("power_kw", failure.of), ("power_kvar", failure.of)]
+            for name, key in places:
+                if failure.value is not None and name != "power_kvar":
+                    tables[name][key] = failure.value
+                elif key in self._shown[name]:
+                    tables[name][key] = self._shown[name][key]
+        self._shown.update(tables)
