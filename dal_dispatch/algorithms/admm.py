@@ -110,7 +110,13 @@ class Admm(Method):
         self._point = point = np.array([solution.flows, solution.prices])
         if curves and is_newton:
             force = proximal * (solution.flows - held_at)
-            self._offers = self._own_curves(solution, np.abs(point - anchor), force)
+            try:
+                self._offers = self._own_curves(solution, np.abs(point - anchor), force)
+            except np.linalg.LinAlgError:  # by rounding. Any weight leads to the same optimum
+                self._offers = {
+                    name: (curve.weight, np.zeros_like(curve.own_flows))
+                    for name, curve in curves.items()
+                }
             # Both ends know a line's limit, so the curve is better drawn without it.
             point[1] -= solution.push[: boundary.rows]
         elif curves:
@@ -199,19 +205,23 @@ class Admm(Method):
             moved[:, rows] = 0.0
         # Curvature travels along the spanning tree only. Round a loop it would be counted for ever.
         weights = [
-            curve.weight.plus(np.full_like(curve.own_flows, network.stiffest)).matrices()
+            curve.weight.plus(np.full_like(curve.own_flows, network.stiffest))
             if name in boundary.loops
-            else curve.weight.matrices()
+            else curve.weight
             for name, curve in self._curves.items()
         ]
         gaps = SOFTENING * moved.max(axis=1) + 1e-5
-        answers = self._curvature.of_links(solution, weights, force, gaps)
+        self._curvature.update(solution, weights, gaps)
         offers, dearness = {}, _dearness(solution.prices)
-        for (name, rows), (stiffness, felt) in zip(boundary.links.items(), answers, strict=True):
+        for link, (name, rows) in enumerate(boundary.links.items()):
+            stiffness = self._curvature.stiffness(link)
             is_parent, form = name == boundary.parent, self._curves[name].weight.form
             least = network.proximal_weight * (UPWARDS if is_parent else DOWNWARDS)
             weight = form.nearest(stiffness, least, self._ceilings[name], dearness[rows])
-            offers[name] = weight, np.zeros_like(force[rows]) + felt * is_parent
+            offers[name] = (
+                weight,
+                self._curvature.felt(link, force) if is_parent else np.zeros_like(force[rows]),
+            )
         return offers
 
     def _balanced(self, point: Array) -> dict[str, tuple[Weight, Array]]:

@@ -6,113 +6,177 @@ neighbour who believed that would overshoot. So limits are softened by the disag
 still open: a variable whose bound pushes back with m is given the stiffness m / (flow gap), which
 is the price step that frees it, and one at a distance s from a bound gets (price gap) / s.
 As the gaps close, this becomes the exact curvature of the active set.
+
+docs/algorithms.md derives the algebra, and its symbols are used here.
 """
 
 import itertools
-from collections.abc import Callable, Sequence
-from typing import Any
+import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from dal_dispatch.arrays import Array
+from dal_dispatch.arrays import Array, Indices, transposed
 from dal_dispatch.qp.layout import Layout
-from dal_dispatch.qp.matrix import Matrix, inverse
 from dal_dispatch.qp.program import Solution
-from dal_dispatch.qp.weights import Windows
+from dal_dispatch.qp.stiffness import Stiffness, inverted, join_vectors, split_vectors
+from dal_dispatch.qp.weights import Weight, form_of, windows_of
 
 _SOFTEST, _STIFFEST = 1e-6, 1e6  # of a single variable, and of a single equation
-_DENSE_UP_TO = 64  # rows of A
+# Up to these sizes, the whole horizon as one block is quicker than a block a step.
+ONE_BLOCK_VARIABLES, ONE_BLOCK_EQUATIONS = 64, 48
 
 
 class Curvature:
-    """Works on layouts of one structure, window by window. `links` are rows of their boundary."""
+    """Works on layouts of one structure. `links` are rows of their boundary.
+
+    Call `update` with a solution, and then ask for each link by its place in `links`.
+    """
 
     def __init__(self, layout: Layout, links: Sequence[slice]) -> None:
-        self.structure, self._windows = (layout.structure, links), Windows(layout.horizon)
+        self.structure, self._links, horizon = (layout.structure, links), links, layout.horizon
         self._linked = np.concatenate([np.arange(link.start, link.stop) for link in links])
-        horizon, steps, size = layout.horizon, self._windows.steps, layout.rhs.size
-        edges = np.cumsum([0, *((link.stop - link.start) * steps for link in links)]).tolist()
-        self._spans = [slice(*pair) for pair in itertools.pairwise(edges)]
-
-        rows, columns, used = layout.places()
-        order = np.argsort(columns, kind="stable")
-        rows, columns, used = rows[order], columns[order], used[order]
-        place = np.full(len(layout.lower), -1)
-        place[self._linked] = np.arange(len(self._linked))
-        variable, (window, step) = place[columns // horizon], np.divmod(columns % horizon, steps)
-
-        # A diag(compliance) A' as one weighted count over the pairs of entries in each own column.
-        first = np.searchsorted(columns, columns)
-        counts = (np.searchsorted(columns, columns, "right") - first) * (variable < 0)
-        one = np.repeat(np.arange(len(columns)), counts)
-        other = first[one] + np.arange(len(one)) - np.searchsorted(one, one)
-        # A variable that joins two windows, such as the energy between them, counts as fixed.
-        joins = rows[one] % horizon // steps != rows[other] % horizon // steps
-        kept = ~np.isin(columns[one], columns[one[joins]])
-        one, other, every = one[kept], other[kept], np.arange(size)
-        self._pairs, self._column = (used[one], used[other]), columns[one]
-        self._total = Matrix(
-            np.append(rows[one], every), np.append(rows[other], every), (size, size)
+        self._windows = windows_of(horizon)
+        self._is_one_block = len(self._linked) * horizon <= ONE_BLOCK_VARIABLES or any(
+            form_of(link.stop - link.start, horizon).is_whole for link in links
         )
-        self._floor = np.full(size, 1 / _STIFFEST)
+        is_small = self._is_one_block and layout.rhs.size <= ONE_BLOCK_EQUATIONS
+        self._equations = _Equations(layout, self._linked, horizon if is_small else 1)
 
-        # The links' own columns. Windows do not touch each other, so they can share right sides.
-        entering = variable >= 0
-        self._used, column = used[entering], (variable * steps + step)[entering]
-        self._right_sides = Matrix(rows[entering], column, (size, edges[-1]))
-        spread = window[entering] * edges[-1] + column
-        self._left_sides = Matrix(spread, rows[entering], (self._windows.count * edges[-1], size))
-        self._weights = np.empty(0)
-
-    def of_links(
-        self, solution: Solution, weights: Sequence[Array], force: Array, gaps: Array
-    ) -> list[tuple[Array, Array | float]]:
-        """For each link, the stiffness of all else: the subsystem, and the other links' weights.
-
-        With it comes the share of a `force` on the boundary's variables that the link would feel.
-        `gaps` are those of flow and price, by step.
-        """
+    def update(self, solution: Solution, weights: Sequence[Weight], gaps: Array) -> None:
+        """Linearise at a solution. `gaps` are those of flow and price, by step."""
         layout, x, push, (flow_gap, price_gap) = solution.layout, solution.x, solution.push, gaps
         reach = np.minimum(flow_gap, layout.upper - layout.lower + 1e-12)
         bounds = (np.maximum(push, 0) + price_gap) / (x - layout.lower + reach)
         bounds += (np.maximum(-push, 0) + price_gap) / (layout.upper - x + reach)
-        total = self._own(layout, 1 / (bounds + layout.diagonal + _SOFTEST))
+        own = self._equations.stiffness(layout, 1 / (bounds + layout.diagonal + _SOFTEST))
+        if self._is_one_block:
+            own = Stiffness.of_blocks(own.matrix()[None])
+        self._own = [own.within(steps) for steps in self._windows]
         if len(weights) == 1:
-            return [(total, 0.0)]
-        outside = np.zeros_like(total)
-        np.einsum("wii->wi", outside)[:] = self._windows.split(bounds[self._linked])
-        for span, weight in zip(self._spans, weights, strict=True):
-            outside[:, span, span] += weight
-        total += outside
-        try:
-            compliance, stiffnesses = self._invert(total, inverse)
-        except np.linalg.LinAlgError:  # rounding has made it indefinite
-            compliance, stiffnesses = self._invert(total, np.linalg.pinv)
-        moved = compliance @ self._windows.split(force[self._linked])[..., None]
-        return [
-            (stiffness - outside[:, span, span], self._windows.join(stiffness @ moved[:, span]))
-            for span, stiffness in zip(self._spans, stiffnesses, strict=True)
+            return
+        ends = [w.plus(bounds[rows]) for w, rows in zip(weights, self._links, strict=True)]
+        if self._is_one_block:
+            self._joined = [_Joined(own, [end.matrix()[None] for end in ends], [])]
+            return
+        self._joined = [
+            _Joined(part, [e.blocks[steps] for e in ends], [e.ranks[..., steps] for e in ends])
+            for part, steps in zip(self._own, self._windows, strict=True)
         ]
 
-    def _invert(self, total: Array, invert: Callable[[Array], Any]) -> tuple[Array, list[Array]]:
-        compliance = invert(total)
-        return compliance, [invert(compliance[:, span, span]) for span in self._spans]
+    def stiffness(self, link: int) -> list[Stiffness]:
+        """Return the stiffness of the subsystem and its other links, for each window."""
+        if len(self._links) == 1:
+            return self._own
+        return [joined.seen_from[link] for joined in self._joined]
 
-    def _own(self, layout: Layout, compliance: Array) -> Array:
-        """The stiffness of the subsystem alone, on the variables of all links."""
+    def felt(self, link: int, force: Array) -> Array:
+        """Return what a link would feel of a force on the boundary's variables."""
+        if len(self._links) == 1:
+            return force[self._links[0]]
+        pairs = zip(self._joined, self._windows, strict=True)
+        return np.hstack([joined.felt(link, force[self._linked, steps]) for joined, steps in pairs])
+
+
+class _Equations:
+    """A subsystem's equations as one dense matrix for each block of `span` steps.
+
+    Its columns are the links' variables and then the others. Its rows are the equations within the
+    block, then those that join it to the block before, and then the same ones of the next block.
+    """
+
+    def __init__(self, layout: Layout, linked: Indices, span: int) -> None:
+        horizon, (rows, columns, used) = layout.horizon, layout.places()
+        (equation, step), (variable, at) = np.divmod(rows, horizon), np.divmod(columns, horizon)
+        block, lag = at // span, step // span - at // span
+
+        # A variable counts as fixed where it joins two windows, or steps that are further apart.
+        starts = [steps.start for steps in windows_of(horizon)]
+        is_fixed = (lag > 1) | ((lag == 1) & np.isin(step, starts))
+        self._gives_way = np.ones(layout.lower.shape)
+        self._gives_way[variable[is_fixed], at[is_fixed]] = 0.0
+
+        joins = np.zeros(len(layout.rhs), dtype=bool)
+        joins[equation[lag == 1]] = True
+        self._width = int(joins.sum())
+        self._within = (len(joins) - self._width) * span
+        self._linked = len(linked) * span
+        self._others = np.setdiff1d(np.arange(len(layout.lower)), linked)
+        row = np.argsort(np.argsort(joins, kind="stable"))[equation] * span + step % span
+        column = np.argsort(np.concatenate([linked, self._others]))[variable] * span + at % span
+        self._shape = horizon // span, self._within + 2 * self._width, len(layout.lower) * span
+        place = (block * self._shape[1] + row + lag * self._width) * self._shape[2] + column
+        self._places, self._used = place[lag <= 1], used[lag <= 1]
+        self._floor = np.eye(self._shape[1]) / _STIFFEST
+        self._floor[self._within + self._width :] = 0.0
+        self._weights = np.empty(0)
+
+    def stiffness(self, layout: Layout, compliance: Array) -> Stiffness:
+        """Return the stiffness of the subsystem alone, on the variables of all its links."""
         if layout.weights is not self._weights:
-            self._weights, entries = layout.weights, layout.weights.ravel()
-            self._products = entries[self._pairs[0]] * entries[self._pairs[1]]
-            self._right_sides.fill(entries[self._used])
-            self._left_sides.fill(entries[self._used])
-        amounts = np.concatenate([self._products * compliance.ravel()[self._column], self._floor])
-        total, right = self._total.fill(amounts), self._right_sides.dense
-        if len(right) <= _DENSE_UP_TO:
-            product = self._left_sides.dense @ np.linalg.solve(total.dense, right)
-        else:
-            from scipy.sparse.linalg import splu
+            self._weights = layout.weights
+            entries = layout.weights.ravel()[self._used]
+            flat = np.bincount(self._places, entries, math.prod(self._shape))
+            matrix = np.asarray(flat, dtype=float).reshape(self._shape)
+            self._of_links = matrix[:, :, : self._linked]
+            self._of_others = matrix[:, :, self._linked :]
+        compliance = (compliance * self._gives_way)[self._others].reshape(-1, self._shape[0]).T
+        total = self._of_others * compliance[:, None] @ transposed(self._of_others) + self._floor
+        if not self._width:
+            blocks = transposed(self._of_links) @ np.linalg.solve(total, self._of_links)
+            return Stiffness.of_blocks(blocks)
+        s, d, v = slice(self._within), slice(self._within, None), slice(self._linked)
+        right_sides = np.concatenate([self._of_links[:, s], total[:, s, d]], axis=2)
+        solved = inverted(total[:, s, s]) @ right_sides
+        on_joining = total[:, d, s] @ solved
+        return Stiffness(
+            transposed(self._of_links[:, s]) @ solved[:, :, v],
+            on_joining[:, :, v] - self._of_links[:, d],
+            total[:, d, d] - on_joining[:, :, self._linked :],
+            self._width,
+        )
 
-            factors = splu(total.sparse, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-            product = self._left_sides.sparse @ factors.solve(right)
-        product = product.reshape(self._windows.count, -1, right.shape[1])
-        return (product + product.swapaxes(1, 2)) / 2
+
+class _Joined:
+    """A subsystem together with the weights of its links, given as their blocks and ranks."""
+
+    def __init__(self, own: Stiffness, blocks: Sequence[Array], ranks: Sequence[Array]) -> None:
+        edges = itertools.accumulate((block.shape[1] for block in blocks), initial=0)
+        self._spans = [slice(*pair) for pair in itertools.pairwise(edges)]
+        outside = np.zeros_like(own.blocks)
+        for span, block in zip(self._spans, blocks, strict=True):
+            outside[:, span, span] = block
+        total = own.plus(outside)
+        self._compliance = inverted(total.blocks)
+        self._alone = [inverted(self._compliance[:, span, span]) for span in self._spans]
+        inside = [alone - block for alone, block in zip(self._alone, blocks, strict=True)]
+        if not ranks:
+            self.seen_from = [Stiffness.of_blocks(part) for part in inside]
+            return
+
+        count, first = len(ranks[0]), own.shares.shape[1]
+        all_ranks = np.zeros((len(outside), count * len(ranks), outside.shape[1]))
+        for link, span in enumerate(self._spans):
+            all_ranks[:, link * count : (link + 1) * count, span] = ranks[link].transpose(2, 0, 1)
+        total = total.plus_ranks(all_ranks)
+        response = total.coupling @ self._compliance
+        shares = total.shares + response @ transposed(total.coupling)
+        self.seen_from, self._responses = [], []
+        for link, span in enumerate(self._spans):
+            own_ranks = slice(first + link * count, first + (link + 1) * count)
+            kept = np.delete(np.arange(shares.shape[1]), own_ranks)
+            self._responses.append(of_others := response[:, kept])
+            coupling = of_others[:, :, span] @ self._alone[link]
+            rest = shares[:, kept[:, None], kept] - coupling @ transposed(of_others[:, :, span])
+            self.seen_from.append(Stiffness(inside[link], coupling, rest, own.width))
+
+    def felt(self, link: int, force: Array) -> Array:
+        """Return the force on one link's variables that would move them as `force` does."""
+        span, stiffness = self._spans[link], self.seen_from[link]
+        by_block = split_vectors(force.reshape(-1, 1), len(self._compliance))
+        felt = self._alone[link] @ (self._compliance[:, span] @ by_block)
+        if stiffness.joins_steps:
+            response = self._responses[link]
+            on_joining = response @ by_block - response[:, :, span] @ felt
+            felt -= transposed(stiffness.coupling) @ stiffness.banded.solve(on_joining)
+        return join_vectors(felt).reshape(-1, force.shape[1])

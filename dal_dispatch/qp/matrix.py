@@ -7,25 +7,6 @@ import numpy as np
 
 from dal_dispatch.arrays import Array, Indices
 
-_CHOLESKY_FROM = 25  # rows; below that, numpy's own inverse is as quick
-
-
-def inverse(matrices: Array) -> Array:
-    """Of a stack of symmetric matrices. Raises LinAlgError if a large one is not definite."""
-    if matrices.shape[1] < _CHOLESKY_FROM:
-        return np.asarray(np.linalg.inv(matrices), dtype=float)
-    from scipy.linalg.lapack import dpotrf, dpotri
-
-    result = np.empty_like(matrices)
-    for matrix, place in zip(matrices, result, strict=True):
-        factor, failed = dpotrf(matrix.T)
-        if failed:
-            raise np.linalg.LinAlgError
-        half = dpotri(factor, overwrite_c=True)[0]
-        np.add(half, half.T, out=place)
-        np.fill_diagonal(place, half.diagonal())
-    return result
-
 
 class Matrix:
     """Values for one place add up, and those for a negative row or column are dropped."""

@@ -8,7 +8,6 @@ import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -188,20 +187,19 @@ class Program:
 
     def _set_up(self, layout: Layout) -> None:
         """Place the entries in the order in which `_solve_once` gives their values."""
-        self._ones = np.ones(sum(form.rank * form.windows.count for form in self._forms))
+        self._ones = np.ones(sum(form.rank * len(form.windows) for form in self._forms))
         extra = np.arange(len(self._ones))
         size, equations = layout.lower.size + len(extra), layout.rhs.size + len(extra)
         rows, columns, self._used = layout.places()
         in_hessian = [(np.arange(size), np.arange(size))]
         in_equations = [(rows, columns), (layout.rhs.size + extra, layout.lower.size + extra)]
-        numbers: Any = np.arange(layout.lower.size).reshape(layout.lower.shape)
+        numbers = np.arange(layout.lower.size).reshape(layout.lower.shape)
         next_row = layout.rhs.size
         for link, form in zip(self._boundary.links.values(), self._forms, strict=False):
-            own: Any = form.windows.split(numbers[link], -1)
-            in_hessian.append((own[:, form.places[1]].ravel(), own[:, form.places[2]].ravel()))
-            ranks = next_row + np.arange(len(own) * form.rank)
-            in_equations.append((ranks.repeat(own.shape[1]), own.repeat(form.rank, axis=0).ravel()))
-            next_row += len(ranks)
+            own = numbers[link].ravel()
+            in_hessian.append((own[form.places[0]].ravel(), own[form.places[1]].ravel()))
+            in_equations.append((next_row + form.rank_numbers, np.tile(own, form.rank)))
+            next_row += form.rank * len(form.windows)
         rows, columns = np.hstack(in_hessian)
         hessian = Matrix(rows, columns, (size, size))
         rows, columns = np.hstack(in_equations)

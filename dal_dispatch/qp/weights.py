@@ -2,17 +2,19 @@
 
 A small one is kept whole. A large one is one block a step plus a few ranks, W = B + U'U. The ranks
 hold what ties distant steps together, such as the energy in a battery. A very long horizon is cut
-into windows, which have their own ranks, so that the work is linear in it too.
+into windows, which have their own ranks.
 """
 
 import functools
+import itertools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from dal_dispatch.arrays import Array
-from dal_dispatch.qp.matrix import inverse
+from dal_dispatch.arrays import Array, transposed
+from dal_dispatch.qp.stiffness import Stiffness, inverted, join_vectors, split_vectors
 
 WHOLE_UP_TO = 24  # variables
 LONGEST_WINDOW = 144  # steps
@@ -21,49 +23,40 @@ _LONG_WINDOW, _RANKS_OF_LONG_WINDOW = 32, 4  # there more ranks cost time, and s
 _POWER_ITERATIONS = 2
 
 
-class Windows:
-    """Equal parts of a horizon. The last one may be filled up with steps that do not exist."""
-
-    def __init__(self, horizon: int) -> None:
-        self.horizon, self.count = horizon, math.ceil(horizon / LONGEST_WINDOW)
-        self.steps = math.ceil(horizon / self.count)
-
-    def split(self, values: Array, filling: float = 0.0) -> Array:
-        """From (row, step) to one flat vector a window, row after row."""
-        if self.count == 1:
-            return values.reshape(1, -1)
-        filled = np.full((len(values), self.count * self.steps), filling, dtype=values.dtype)
-        filled[:, : self.horizon] = values
-        return filled.reshape(-1, self.count, self.steps).swapaxes(0, 1).reshape(self.count, -1)
-
-    def join(self, vectors: Array) -> Array:
-        if self.count == 1:
-            return vectors.reshape(-1, self.horizon)
-        by_row = vectors.reshape(self.count, -1, self.steps).swapaxes(0, 1)
-        return by_row.reshape(len(by_row), -1)[:, : self.horizon]
+def windows_of(horizon: int) -> list[slice]:
+    """Cut a horizon into parts of nearly equal length."""
+    count = math.ceil(horizon / LONGEST_WINDOW)
+    edges = [horizon * number // count for number in range(count + 1)]
+    return [slice(*pair) for pair in itertools.pairwise(edges)]
 
 
 class Weight(NamedTuple):
-    """Its arrays are by window."""
-
     form: "Form"
-    blocks: Array
-    ranks: Array  # U
+    blocks: Array  # B
+    ranks: Array  # U, by rank, row and step. Each window's part of it is a U of its own
 
-    def matrices(self) -> Array:
+    def matrix(self) -> Array:
+        """Return W whole. The horizon must be a single window."""
         if self.form.is_whole:
-            return self.blocks[:, 0]
-        matrices = self.ranks.swapaxes(1, 2) @ self.ranks
-        matrices[self.form.places] += self.blocks
-        return matrices
+            return self.blocks[0]
+        ranks = self.ranks.reshape(len(self.ranks), -1)
+        matrix = ranks.T @ ranks
+        matrix[self.form.places] += self.blocks
+        return matrix
 
     def times(self, values: Array) -> Array:
-        """W v, by row and step."""
-        windows = self.form.windows
-        return windows.join(self.matrices() @ windows.split(values)[..., None])
+        """Return W v, by row and step."""
+        by_block = split_vectors(values.reshape(-1, 1), len(self.blocks))
+        product = join_vectors(self.blocks @ by_block).reshape(values.shape)
+        for steps in self.form.windows if self.form.rank else ():
+            ranks = self.ranks[..., steps].reshape(self.form.rank, -1)
+            product[:, steps] += (ranks @ values[:, steps].ravel() @ ranks).reshape(len(values), -1)
+        return product
 
     def diagonal(self) -> Array:
-        return self.form.windows.join(np.einsum("wii->wi", self.matrices()))
+        """Return the diagonal of W, by row and step."""
+        of_blocks = self.blocks.diagonal(axis1=1, axis2=2).T.reshape(self.ranks.shape[1:])
+        return of_blocks + (self.ranks**2).sum(axis=0)
 
     def plus(self, diagonal: Array) -> "Weight":
         return Weight(self.form, self.blocks + self.form.diagonal(diagonal).blocks, self.ranks)
@@ -76,78 +69,111 @@ class Form:
     """The shape of the weights on some rows of a boundary."""
 
     def __init__(self, rows: int, horizon: int) -> None:
-        self.windows = Windows(horizon)
-        count, size = self.windows.count, rows * self.windows.steps
-        self.is_whole = count == 1 and (size <= WHOLE_UP_TO or horizon == 1)
-        most = RANKS if self.windows.steps <= _LONG_WINDOW else _RANKS_OF_LONG_WINDOW
-        self.rank = 0 if self.is_whole else min(most, size)
-        flat = np.arange(size)
-        self._index = index = flat[None] if self.is_whole else flat.reshape(rows, -1).T  # by block
-        self.places: Any = (slice(None), *np.broadcast_arrays(index[:, :, None], index[:, None, :]))
-        self._identity = np.eye(width := index.shape[1])
-        upper = np.triu_indices(width)
-        self.triangle = (..., *upper)
-        self._mirror = np.empty((width, width), dtype=int)
+        self.windows = windows_of(horizon)
+        self.is_whole = rows * horizon <= WHOLE_UP_TO or horizon == 1
+        most = RANKS if self.windows[0].stop <= _LONG_WINDOW else _RANKS_OF_LONG_WINDOW
+        self.rank = 0 if self.is_whole else most
+        count, size = (1, rows * horizon) if self.is_whole else (horizon, rows)
+        index = np.arange(rows * horizon).reshape(size, count).T
+        self.places = tuple(np.broadcast_arrays(index[:, :, None], index[:, None, :]))  # of B in W
+        self._identity = np.eye(size)
+        upper = np.triu_indices(size)
+        self.triangle = (slice(None), *upper)
+        self._mirror = np.empty((size, size), dtype=int)
         self._mirror[upper] = self._mirror[upper[::-1]] = np.arange(len(upper[0]))
-        self._packed_shape = (count, len(index), len(upper[0]))
-        self._no_ranks = np.zeros((count, self.rank, size))
-        # Where the search for the ranks starts. It looks a little wider than what it keeps.
-        self._waves = np.cos(
-            np.outer(flat + 0.5, np.arange(min(2 * self.rank, size))) * np.pi / size
-        )
+        self._packed_shape = (count, len(upper[0]))
+        self._no_ranks = np.zeros((self.rank, rows, horizon))
+        numbers = np.zeros(self._no_ranks.shape, dtype=int)
+        for window, steps in enumerate(self.windows):
+            numbers[..., steps] = window * self.rank + np.arange(self.rank)[:, None, None]
+        self.rank_numbers = numbers.ravel()  # for each entry of U, with all windows' ranks counted
         self.packed_size = math.prod(self._packed_shape) + self._no_ranks.size
 
     def unpack(self, values: Array) -> Weight:
         in_blocks = self.packed_size - self._no_ranks.size
-        blocks = values[:in_blocks].reshape(self._packed_shape)[..., self._mirror]
+        blocks = values[:in_blocks].reshape(self._packed_shape)[:, self._mirror]
         return Weight(self, blocks, values[in_blocks:].reshape(self._no_ranks.shape))
 
     def diagonal(self, values: Array) -> Weight:
-        blocks = self.windows.split(values, 1.0)[:, self._index, None] * self._identity
-        return Weight(self, blocks, self._no_ranks)
+        by_block = values.reshape(len(self._identity), -1).T
+        return Weight(self, by_block[..., None] * self._identity, self._no_ranks)
 
-    def nearest(self, matrices: Array, least: float, most: float, factors: Array) -> Weight:
-        """Symmetric matrices in this form, with their eigenvalues held to a range.
+    def nearest(
+        self, by_window: Sequence[Stiffness], least: float, most: float, factors: Array
+    ) -> Weight:
+        """Return a stiffness in this form, with its eigenvalues held to a range.
 
         The range is multiplied by `factors`, which are by row and step.
         """
-        root = np.sqrt(self.windows.split(factors, 1.0))[..., None]
-        units = root * root.swapaxes(1, 2)
-        scaled = (matrices + matrices.swapaxes(1, 2)) / (2 * units)
+        root = np.sqrt(factors)
+        by_block = root.reshape(len(self._identity), -1).T
+        units = by_block[:, :, None] * by_block[:, None, :]
         if self.is_whole:
-            return Weight(self, (_clipped(scaled, least, most) * units)[:, None], self._no_ranks)
-        try:
-            blocks, columns = self._split(scaled, least, most)
-        except np.linalg.LinAlgError:  # rounding has made it indefinite
-            blocks, columns = self._split(_clipped(scaled, least, most), least, most)
-        ranks = (columns * root).swapaxes(1, 2)
-        return Weight(self, _clipped(blocks, least, most) * units[self.places], ranks)
+            blocks = _clipped(by_window[0].blocks / units, least, most)
+            return Weight(self, blocks * units, self._no_ranks)
+        blocks, ranks = np.empty_like(units), np.empty_like(self._no_ranks)
+        for steps, stiffness in zip(self.windows, by_window, strict=True):
+            scaling = split_vectors(1 / root[:, steps].reshape(-1, 1), len(stiffness.blocks))
+            scaled = stiffness.transformed(scaling * np.eye(scaling.shape[1]))
+            blocks[steps], columns = self._split(scaled, steps.stop - steps.start, least, most)
+            ranks[..., steps] = columns.T.reshape(self.rank, len(root), -1)
+        return Weight(self, _clipped(blocks, least, most) * units, ranks * root)
 
-    def _split(self, matrices: Array, least: float, most: float) -> tuple[Array, Array]:
-        """The ranks are the directions that are stiffer than their single steps would suggest."""
-        identity = np.eye(matrices.shape[1])
-        compliance = inverse(matrices + least / 10 * identity) + identity / most
-        matrices, by_step = inverse(compliance), compliance[self.places]
-        forces = matrices @ self._waves
+    def _split(
+        self, stiffness: Stiffness, steps: int, least: float, most: float
+    ) -> tuple[Array, Array]:
+        """Return B and U'. U has the directions that are stiffer than their single steps suggest.
+
+        They are eigenvectors of the stiffness times its inverse's blocks, by subspace iteration.
+        """
+        stiffness = stiffness.plus(least / 10 * np.eye(stiffness.blocks.shape[1]))
+        compliance = stiffness.diagonal_blocks_of_inverse(steps) + self._identity / most
+        stiffness = stiffness.in_series(most)
+        forces = stiffness.times(_waves(steps * len(self._identity), 2 * self.rank))
         for _ in range(_POWER_ITERATIONS):
-            directions = np.empty_like(forces)
-            directions[:, self._index] = by_step @ forces[:, self._index]
-            directions = np.array([np.linalg.qr(window)[0] for window in directions])
-            forces = matrices @ directions
-        by_block = directions[:, self._index]
-        single = (by_block.swapaxes(2, 3) @ np.linalg.solve(by_step, by_block)).sum(axis=1)
-        basis = np.linalg.inv(np.linalg.cholesky(single)).swapaxes(1, 2)
-        stiffer, turn = np.linalg.eigh((directions @ basis).swapaxes(1, 2) @ forces @ basis)
-        stiffer, turn = stiffer[:, None, -self.rank :], turn[..., -self.rank :]
-        columns = forces @ basis @ turn * (np.sqrt(np.maximum(stiffer - 1, 0)) / stiffer)
-        by_block = columns[:, self._index]
-        return matrices[self.places] - by_block @ by_block.swapaxes(2, 3), columns
+            directions = _orthonormal(join_vectors(compliance @ split_vectors(forces, steps)))
+            forces = stiffness.times(directions)
+        single = directions.T @ join_vectors(
+            inverted(compliance) @ split_vectors(directions, steps)
+        )
+        ratios, turn = _generalised_eigenvectors(directions.T @ forces, single)
+        ratios, turn = np.maximum(ratios[-self.rank :], 1), turn[:, -self.rank :]
+        columns = forces @ (turn * (np.sqrt(ratios - 1) / ratios))
+        by_step = split_vectors(columns, steps)
+        return stiffness.diagonal_blocks(steps) - by_step @ transposed(by_step), columns
+
+
+@functools.lru_cache(maxsize=64)
+def _waves(size: int, count: int) -> Array:
+    """Return the slowest cosines, from which the search for the ranks starts."""
+    return np.cos(np.outer(np.arange(size) + 0.5, np.arange(count)) * np.pi / size)
+
+
+# LAPACK is called directly, since numpy's wrappers take longer than these small problems.
+
+
+def _orthonormal(columns: Array) -> Array:
+    from scipy.linalg.lapack import dgeqrf, dorgqr
+
+    return np.asarray(dorgqr(*dgeqrf(columns)[:2])[0])
+
+
+def _generalised_eigenvectors(matrix: Array, metric: Array) -> tuple[Array, Array]:
+    from scipy.linalg.lapack import dsygv
+
+    values, vectors, failed = dsygv(matrix, metric)
+    if failed:
+        raise np.linalg.LinAlgError
+    return values, vectors
 
 
 def _clipped(matrices: Array, least: float, most: float) -> Array:
-    values, vectors = np.linalg.eigh(matrices)
+    """Hold the eigenvalues of nearly symmetric matrices to a range."""
+    if matrices.shape[1] == 1:
+        return np.minimum(np.maximum(matrices, least), most)
+    values, vectors = np.linalg.eigh((matrices + transposed(matrices)) / 2)
     values = np.minimum(np.maximum(values, least), most)
-    return (vectors * values[..., None, :]) @ vectors.swapaxes(-1, -2)
+    return (vectors * values[:, None, :]) @ transposed(vectors)
 
 
 form_of = functools.lru_cache(maxsize=64)(Form)

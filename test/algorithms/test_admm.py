@@ -54,7 +54,7 @@ def test_the_last_phase_has_equal_fixed_weights_and_converges(monkeypatch):
     def watched(self, linked):
         plan = iterate(self, linked)
         for name, curve in self._curves.items():
-            weights.setdefault((self.part.name, name), []).append(curve.weight.matrices())
+            weights.setdefault((self.part.name, name), []).append(curve.weight.matrix())
         return plan
 
     monkeypatch.setattr(admm.Admm, "iterate", watched)
