@@ -28,10 +28,11 @@ class Result:
     steps: Mapping[str, NDArray[Any]]  # by column of steps.csv
     setpoint_kw: Mapping[str, Array]  # by unit
     power_kw: Mapping[str, Array]
-    soc: Mapping[str, Array]  # by battery, after each step
+    soc: Mapping[str, Array]  # by unit that has one, after each step
     flow_kw: Array  # one column for each of `case.lines`
     setpoint_kvar: Mapping[str, Array] = field(default_factory=dict)  # NaN unless under `ac`
     power_kvar: Mapping[str, Array] = field(default_factory=dict)
+    unit_state: Mapping[str, Mapping[str, Array]] = field(default_factory=dict)  # by unit and name
 
 
 def simulate(
@@ -55,12 +56,15 @@ def simulate(
     steps: list[Row] = []
     units: list[Array] = []
     flows: list[Array] = []
+    states: dict[str, dict[str, list[float | None]]] = {}
 
     def keep(rows: Mapping[str, list[Row]]) -> None:
         steps.extend(rows["steps"])
         cells = [(*row[4:], None, None)[:5] for row in rows["units"]]  # kvar only under `ac`
         units.append(np.array(cells, dtype=float).reshape(-1, 5))
         flows.append(np.array([row[3] for row in rows["lines"]], dtype=float))
+        for _, unit, name, value in rows["states"]:
+            states.setdefault(unit, {}).setdefault(name, []).append(value)
 
     summary = run_simulation(case, chosen, folder, keep)
     ids = [unit.id for unit in case.units]
@@ -75,8 +79,12 @@ def simulate(
         },
         setpoint_kw=setpoint_kw,
         power_kw=power_kw,
-        soc={unit.id: soc[unit.id] for unit in case.storage},
+        soc={unit.id: soc[unit.id] for unit in case.soc_units},
         flow_kw=np.array(flows),
         setpoint_kvar=setpoint_kvar,
         power_kvar=power_kvar,
+        unit_state={
+            unit: {name: np.array(values, dtype=float) for name, values in own.items()}
+            for unit, own in states.items()
+        },
     )

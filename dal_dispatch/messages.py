@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 from dal_dispatch.arrays import Array
 from dal_dispatch.case.neighbours import Link
-from dal_dispatch.state import Meters, Sensor, State
+from dal_dispatch.state import Meters, Sensor, State, UnitState
 
 # A packet's fixed part, as ros/wire/codec.py writes it.
 HEADER = struct.Struct("<2sBBIQQQIIIIIIdQ")
@@ -145,6 +145,7 @@ class Readings(_Sensed):
     run: int = 0
     step: int = 0  # of the last commands that the devices have settled on
     soc: Mapping[str, float] = field(default_factory=dict)
+    unit_state: UnitState = field(default_factory=dict)
     load_kw: Mapping[str, float] = field(default_factory=dict)
     available_kw: Mapping[str, float] = field(default_factory=dict)
     offline: Sequence[str] = ()  # units that cannot run; their power is unknown unless it is given

@@ -2,10 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 PHASES = ("a", "b", "c")
 LINE_TABLES = ("from_end_kw", "from_end_kvar", "to_end_kw", "to_end_kvar")
+
+UnitState: TypeAlias = Mapping[str, Mapping[str, float]]  # by unit, and by its state variable
+
+
+def overlaid(older: UnitState, newer: UnitState) -> UnitState:
+    """Return the older values, with the newer ones in their place where there are any."""
+    return {unit: {**older.get(unit, {}), **newer.get(unit, {})} for unit in {**older, **newer}}
 
 
 class Sensor(NamedTuple):
@@ -60,6 +67,7 @@ class State:
     soc: Mapping[str, float] = field(default_factory=dict)
     power_kw: Mapping[str, float] = field(default_factory=dict)  # delivered in the last step
     energy_kwh: Mapping[str, float] = field(default_factory=dict)  # taken in an open window
+    unit_state: UnitState = field(default_factory=dict)
     load_kw: Mapping[str, float] = field(default_factory=dict)
     available_kw: Mapping[str, float] = field(default_factory=dict)  # solar
     offline: Sequence[str] = ()

@@ -71,6 +71,25 @@ class Case(Entry):
         entries = (*self.units, *self.buses, *self.loads)
         return {name: name for entry in entries for name in entry.profile_names.values()}
 
+    @cached_property
+    def initial_state(self) -> State:
+        """The units before the first step."""
+        return State(
+            profile_step=0,
+            soc={unit.id: unit.soc_initial for unit in self.units if hasattr(unit, "soc_initial")},
+            unit_state={
+                unit.id: {name: variable.initial for name, variable in unit.state_variables.items()}
+                for unit in self.units
+                if unit.state_variables
+            },
+        )
+
+    @cached_property
+    def soc_units(self) -> tuple[Unit, ...]:
+        """The units that have a state of charge, of whatever kind they are."""
+        ahead = self.ahead(self.initial_state)
+        return tuple(unit for unit in self.units if unit.effect(ahead, 0.0).soc is not None)
+
     def ahead(self, state: State, steps: int = 1) -> Horizon:
         """Some steps from a state on, as the units' methods take them."""
         return Horizon(state, steps, self.step_minutes, self.profiles, self.shed_cost)

@@ -202,9 +202,11 @@ class Site:
             return
         # Each plan fits the SoC of the step's start for a whole step, and so does their mean.
         returned = {unit: soc for unit, soc in seen.soc.items() if unit in planned.offline}
+        states = {unit: own for unit, own in seen.unit_state.items() if unit in planned.offline}
         self._planned = replace(
             planned,
             soc={**planned.soc, **returned},
+            unit_state={**planned.unit_state, **states},
             load_kw=seen.load_kw,
             available_kw=seen.available_kw,
             offline=seen.offline,

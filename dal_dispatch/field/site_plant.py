@@ -186,6 +186,7 @@ class SitePlant(Plant):
             power_kw={unit: kw for unit, kw in read("power_kw").items() if unit not in unknown},
             power_kvar=read("power_kvar"),
             soc=self.rigs.merged(now).soc,
+            unit_state=self.rigs.merged(now).unit_state,
             load_kw=read("load_kw"),
             available_kw=read("available_kw"),
             unknown=unknown,

@@ -12,13 +12,13 @@ from dal_dispatch.errors import RunError
 from dal_dispatch.messages import Readings
 from dal_dispatch.plant.record import Delivery
 from dal_dispatch.settings import Settings
-from dal_dispatch.state import State
+from dal_dispatch.state import State, overlaid
 from dal_dispatch.units.unit import Effect
 
 if TYPE_CHECKING:
     from dal_dispatch.plant.power_flow import AcNetwork, AcState
 
-_KEPT = ("soc", "power_kw", "energy_kwh")  # from one step to the next
+_KEPT = ("soc", "power_kw", "energy_kwh", "unit_state")  # from one step to the next
 _HEADROOM = 1.1  # a curtailed inverter offers more than it gives, by an unknown amount
 
 
@@ -42,7 +42,7 @@ class Equipment:
 
     def __init__(self, case: Case, settings: Settings, network: "AcNetwork | None") -> None:
         self._case, self._settings, self._network = case, settings, network
-        self.state = State(profile_step=0, soc={unit.id: unit.soc_initial for unit in case.storage})
+        self.state = case.initial_state
         self._modelled = self.state  # this step, as it is where no rig knows better
         self._missed_kw: dict[str, float] = {}  # by unit, and not yet booked
         self._skipped: _Skip | None = None
@@ -61,6 +61,7 @@ class Equipment:
         self.state = self._modelled = replace(
             expected,
             soc={**self.state.soc, **rigs.soc},
+            unit_state=overlaid(self.state.unit_state, rigs.unit_state),
             power_kw=self.state.power_kw,
             energy_kwh=self.state.energy_kwh,
             load_kw=dict(zip((bus.id for bus in case.buses), loads.tolist(), strict=True)),
@@ -71,12 +72,12 @@ class Equipment:
             offline=[*filter(None, tripped), *down],
         )
         self.observe(rigs)
-        noise = random.normal(0, settings.soc_noise, len(case.storage)).tolist()
+        noise = random.normal(0, settings.soc_noise, len(self.state.soc)).tolist()
         measured = zip(self.state.soc.items(), noise, strict=True)
         return replace(self.state, soc={name: clamp(soc + e, 0, 1) for (name, soc), e in measured})
 
     def observe(self, rigs: Readings) -> State:
-        """Take load, sun and outages from the rigs. SoC stays that of the step's start."""
+        """Take load, sun and outages from the rigs. States stay those of the step's start."""
         modelled, state = self._modelled, self.state
         available_kw = dict(modelled.available_kw)
         for unit in available_kw.keys() & rigs.curtailed & rigs.power_kw.keys():
@@ -84,6 +85,10 @@ class Equipment:
         self.state = replace(
             modelled,
             soc={**state.soc, **{k: soc for k, soc in rigs.soc.items() if k in state.offline}},
+            unit_state=overlaid(
+                state.unit_state,
+                {k: own for k, own in rigs.unit_state.items() if k in state.offline},
+            ),
             load_kw={**modelled.load_kw, **rigs.load_kw},
             available_kw={**available_kw, **rigs.available_kw},
             offline=sorted({*modelled.offline, *rigs.offline}),
@@ -157,12 +162,18 @@ class Equipment:
             and (unit.min_kvar or unit.max_kvar)
         }
         known_kw = {name: value for name, value in kw.items() if name not in unknown}
-        self.state = replace(self.state, soc={**self.state.soc, **rigs.soc}, power_kw=known_kw)
+        self.state = replace(
+            self.state,
+            soc={**self.state.soc, **rigs.soc},
+            unit_state=overlaid(self.state.unit_state, rigs.unit_state),
+            power_kw=known_kw,
+        )
         per_hour = sum(unit.cost_per_hour(ahead, kw[unit.id]) for unit in case.units)
         return Delivery(
             power_kw=known_kw,
             power_kvar={name: value for name, value in kvar.items() if name not in unmeasured},
             soc={k: v for k, v in self.state.soc.items() if k in rigs.soc or k not in unknown},
+            unit_state=self._recorded_states(rigs, unknown),
             load_kw=load_kw,
             shed_kw=shed_kw,
             served_kva=served,
@@ -212,12 +223,42 @@ class Equipment:
         return kept | {"missed_kw": dict(self._missed_kw)}
 
     def restore(self, saved: dict[str, Any]) -> None:
-        """Take up the state of the units that are still there."""
-        ids = {unit.id for unit in self._case.units}
+        """Take up the state of the units that are still there, as far as they still have it."""
+        case, initial = self._case, self._case.initial_state
+        ids = {unit.id for unit in case.units}
         own = {name: {k: v for k, v in table.items() if k in ids} for name, table in saved.items()}
-        self._missed_kw = own.pop("missed_kw")
-        own["soc"] = {name: own["soc"].get(name, soc) for name, soc in self.state.soc.items()}
-        self.state = replace(self.state, **own)  # type: ignore[arg-type]
+        self._missed_kw = own["missed_kw"]
+        soc, states = {**initial.soc, **own["soc"]}, own.get("unit_state", {})
+        self.state = replace(
+            self.state,
+            soc={unit.id: soc[unit.id] for unit in case.soc_units if unit.id in soc},
+            power_kw=own["power_kw"],
+            energy_kwh=own["energy_kwh"],
+            unit_state={
+                unit: {
+                    name: states.get(unit, {}).get(name, value) for name, value in values.items()
+                }
+                for unit, values in initial.unit_state.items()
+            },
+        )
+
+    def _recorded_states(
+        self, rigs: Readings, unknown: Collection[str]
+    ) -> dict[str, dict[str, float | None]]:
+        """Return the states after a step. One that follows from an unknown power is None."""
+        recorded = {}
+        for unit in self._case.units:
+            values = {
+                name: self.state.unit_state[unit.id][name]
+                for name, variable in unit.state_variables.items()
+                if not variable.is_internal
+            }
+            if unit.id in self.state.energy_kwh:
+                values["energy_kwh"] = self.state.energy_kwh[unit.id]
+            known = rigs.unit_state.get(unit.id, {}) if unit.id in unknown else values
+            if values:
+                recorded[unit.id] = {name: known.get(name) for name in values}
+        return recorded
 
     def _move_on(self, power_kw: Mapping[str, float]) -> dict[str, Effect]:
         ahead = self._case.ahead(self.state)
@@ -230,6 +271,9 @@ class Equipment:
             soc={name: e.soc for name, e in effects.items() if e.soc is not None},
             power_kw=power_kw,
             energy_kwh={k: e.energy_kwh for k, e in effects.items() if e.energy_kwh is not None},
+            unit_state=overlaid(
+                self.state.unit_state, {name: e.state for name, e in effects.items() if e.state}
+            ),
         )
         return effects
 

@@ -109,7 +109,7 @@ class Lab:
                 voltage_pu[bus] = pu
         unreachable = [failure.of for failure in failures if failure.kind == "unreachable"]
 
-        def reached(table: Mapping[str, float]) -> dict[str, float]:
+        def reached(table: Mapping[str, Any]) -> dict[str, Any]:
             return {unit: value for unit, value in table.items() if unit not in unreachable}
 
         tables |= {name: reached(tables[name]) for name in ("power_kw", "power_kvar")}
@@ -119,6 +119,7 @@ class Lab:
             voltage_pu=voltage_pu,
             phase_voltage_pu=phase_voltage_pu,
             soc=reached(state.soc),
+            unit_state=reached(state.unit_state),
             available_kw=reached(state.available_kw),
             offline=sorted({*state.offline, *unreachable}),
             unreachable=unreachable,

@@ -25,6 +25,7 @@ class Delivery:
     power_kw: Mapping[str, float]
     power_kvar: Mapping[str, float]  # only under the network model ac
     soc: Mapping[str, float]  # after the step
+    unit_state: Mapping[str, Mapping[str, float | None]] = field(default_factory=dict)  # likewise
     load_kw: Mapping[str, float]
     shed_kw: Mapping[str, float]
     served_kva: Mapping[str, complex]  # the load of each bus, as a power flow takes it

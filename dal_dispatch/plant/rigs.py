@@ -6,7 +6,7 @@ from dal_dispatch.case.model import Case
 from dal_dispatch.messages import Readings
 from dal_dispatch.state import LINE_TABLES
 
-_UNIT_TABLES = ("power_kw", "power_kvar", "soc", "available_kw", "fallback_kw")
+_UNIT_TABLES = ("power_kw", "power_kvar", "soc", "unit_state", "available_kw", "fallback_kw")
 _UNIT_LISTS = ("offline", "unknown", "curtailed", "unreachable")
 _TABLES = (*_UNIT_TABLES, "load_kw", "voltage_pu", "phase_voltage_pu", *LINE_TABLES)
 _LISTS = (*_UNIT_LISTS, "unswitched")

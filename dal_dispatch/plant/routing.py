@@ -20,6 +20,7 @@ def own_state(own: Case, state: State) -> dict[str, Any]:
         "soc": _only(state.soc, units),
         "power_kw": _only(state.power_kw, units),
         "energy_kwh": _only(state.energy_kwh, units),
+        "unit_state": _only(state.unit_state, units),
         "load_kw": _only(state.load_kw, (bus.id for bus in own.buses)),
         "available_kw": _only(state.available_kw, units),
         "offline": [unit for unit in state.offline if unit in units],

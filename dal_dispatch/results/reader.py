@@ -69,6 +69,8 @@ class Run:
     power_kw: Array  # one column for each of `case.units`
     soc: Array
     power_kvar: Array
+    states: Sequence[tuple[int, str]]  # a place in `case.units`, and the name of a state variable
+    state_values: Array  # one column for each of `states`, after the step
     flow_kw: Array  # one column for each of `case.lines`
     price_per_kwh: Array
     ac_flow_kw: Array
@@ -101,6 +103,7 @@ class Run:
         return dataclasses.replace(
             self,
             steps={name: column[kept] for name, column in self.steps.items()},
+            state_values=self.state_values[kept],
             **{name: getattr(self, name)[kept] for name in GRIDS},
         )
 
@@ -190,6 +193,15 @@ def read_run(folder: Path) -> Run:
         planned = np.abs(by_line["flow_kw"]) / np.where(limits > 0, limits, 1.0)
         by_line["loading"] = np.where(np.isfinite(limits), planned, np.nan)
     rounds = np.column_stack([gaps["step"], gaps["round"], gaps["gap_kw"]])
+    states: list[tuple[int, str]] = []
+    state_values = np.empty((len(order), 0))
+    if (folder / "states.csv").exists():
+        rows = recorded("states", "value", "unit name")
+        owners = rows.places("unit", [unit.id for unit in case.units]).tolist()
+        keys = list(zip(owners, map(_text, rows["name"]), strict=True))
+        column_of = {key: column for column, key in enumerate(dict.fromkeys(keys))}
+        states, columns = list(column_of), np.array([column_of[key] for key in keys], dtype=int)
+        state_values = grids(rows, columns, len(states), "value")["value"]
     has_events = (folder / "events.csv").exists()
     return Run(
         folder=folder,
@@ -198,6 +210,8 @@ def read_run(folder: Path) -> Run:
         clock=clock_of(case, summary, by_step, steps["time"][order] if "time" in steps else []),
         steps=by_step,
         **grids(units, unit_places, len(case.units), _UNIT_NUMBERS),
+        states=states,
+        state_values=state_values,
         **by_line,
         **grids(buses, bus_places, len(case.buses), _BUS_NUMBERS),
         **grids(links, link_places, len(pairs), _LINK_NUMBERS),

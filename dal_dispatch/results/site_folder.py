@@ -21,6 +21,7 @@ from dal_dispatch.settings import RosSettings
 Cells: TypeAlias = dict[str, Any]  # a row by column; None is an empty cell
 
 _TEXTS = {"unit", "kind", "bus", "from", "to", "outcome", "time", "source", "fault", "text"}
+_TEXTS |= {"name"}
 _COUNTS = {"step", "iterations", "converged", "profile_step", "messages", "bytes", "replans"}
 _COUNTS |= {"line", "sent", "received", "round", "count"}
 _NEEDED = {"step", "iterations", "outcome", "cost", "line", "round", "gap_kw", "count"}

@@ -27,6 +27,7 @@ COLUMNS = {
     "convergence": "step round gap_kw",
     "faults": "step source fault count",
     "events": "step source kind text",
+    "states": "step unit name value",
 }
 REACTIVE_COLUMNS = {"units": "setpoint_kvar power_kvar"}
 POWER_FLOW_COLUMNS = {
@@ -121,6 +122,11 @@ def rows_of(
             (step, source, *item) for source, faults in sources.items() for item in faults.items()
         ],
         "events": [(step, own, *event) for event in record.events],
+        "states": [
+            (step, unit, name, value)
+            for unit, values in delivery.unit_state.items()
+            for name, value in values.items()
+        ],
         "steps": [summary],
     }
 

@@ -1,7 +1,7 @@
 """What every kind of unit has in common. Power is in kW, and positive into the network."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Annotated, ClassVar, NamedTuple
 
@@ -14,6 +14,16 @@ from dal_dispatch.units.rows import ByStep, Rows, Sum
 _CONVEX = Rule(if_negative="but a negative quadratic cost is not convex. Use 0 or more.")
 
 
+class StateVariable(NamedTuple):
+    """A quantity that a unit keeps from one step to the next, such as a temperature."""
+
+    initial: float
+    label: str = ""  # of its axis in the report, if its name will not do
+    band: tuple[float, float] | None = None  # in which it is meant to stay, for the report
+    possible: tuple[float, float] = (-math.inf, math.inf)  # a message with another value is refused
+    is_internal: bool = False  # it is not recorded, and a measurement need not give it
+
+
 class Effect(NamedTuple):
     """What one step at some power does to a unit. None is a quantity that it does not have."""
 
@@ -21,6 +31,7 @@ class Effect(NamedTuple):
     energy_kwh: float | None = None
     shed_kw: float = 0.0  # demand of its own that is lost for good
     curtailed_kw: float = 0.0
+    state: Mapping[str, float] = {}  # by state variable. One that is left out keeps its value
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,11 +63,22 @@ class Unit(Entry):
         """Add its variables, costs and equations over a horizon, and return its power."""
         raise NotImplementedError
 
+    @property
+    def state_variables(self) -> Mapping[str, StateVariable]:
+        """What it keeps from step to step, by name. `effect` gives the next values."""
+        return {}
+
+    def state_value(self, ahead: Horizon, name: str) -> float:
+        """Return the value of one of its state variables at the start of the first step."""
+        values = ahead.state.unit_state.get(self.id, {})
+        return values[name] if name in values else self.state_variables[name].initial
+
     def state_range(self, ahead: Horizon) -> tuple[float, float]:
         """What its state allows in the first step. It need not repeat `range_kw`."""
         return -math.inf, math.inf
 
     def effect(self, ahead: Horizon, power_kw: float) -> Effect:
+        """Return what the first step does to it, if it delivers this power."""
         return Effect()
 
     def cost_per_hour(self, ahead: Horizon, power_kw: float) -> float:

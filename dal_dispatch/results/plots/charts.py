@@ -1,6 +1,7 @@
 """Charts of a run over its steps. Each draws on the axes it is given, or leaves them empty."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -22,6 +23,7 @@ from dal_dispatch.results.plots.style import (
 )
 from dal_dispatch.results.plots.timeline import Timeline
 from dal_dispatch.results.reader import Run
+from dal_dispatch.units.unit import StateVariable
 
 MOST_LINES = 8  # that get a colour and a name
 MOST_LINKS = 14
@@ -59,14 +61,13 @@ def stack_by_kind(
 
 
 def state_of_charge(axes: Axes, run: Run) -> None:
-    has_soc = [unit.soc_limits is not None for unit in run.case.units]
-    units = [unit for unit in run.case.units if unit.soc_limits is not None]
+    has_limits = np.array([unit.soc_limits is not None for unit in run.case.units], dtype=bool)
+    has_soc = has_limits | np.any(~np.isnan(run.soc), axis=0)
+    units = list(itertools.compress(run.case.units, has_soc))
     if np.isnan(after := run.soc[:, has_soc]).all():
         return
-    timeline, steps = Timeline(axes, run), run.steps["step"]
-    before = np.where(np.diff(steps, prepend=np.nan)[:, None] == 1, np.roll(after, 1, 0), np.nan)
-    if steps[0] == 0:
-        before[0] = [getattr(unit, "soc_initial", np.nan) for unit in units]
+    timeline = Timeline(axes, run)
+    before = _at_starts(run, after, [getattr(unit, "soc_initial", np.nan) for unit in units])
     if len(units) <= MOST_LINES:
         for k, unit in enumerate(units):
             timeline.curve(before[:, k], after[:, k], color=colour(k), label=plain(unit.id))
@@ -80,6 +81,37 @@ def state_of_charge(axes: Axes, run: Run) -> None:
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     timeline.mark_unknown(np.isnan(after).all(axis=1), "unknown")
     timeline.finish("state of charge", columns=4)
+
+
+def unit_states(axes: Axes, run: Run, name: str) -> None:
+    """Draw the state variable of this name for every unit that has it, with the unit's band."""
+    columns = [column for column, state in enumerate(run.states) if state[1] == name]
+    if np.isnan(after := run.state_values[:, columns]).all():
+        return
+    units = [run.case.units[run.states[column][0]] for column in columns]
+    variables = [unit.state_variables.get(name, StateVariable(np.nan)) for unit in units]
+    timeline = Timeline(axes, run)
+    before = _at_starts(run, after, [variable.initial for variable in variables])
+    if len(units) <= MOST_LINES:
+        for k, (unit, variable) in enumerate(zip(units, variables, strict=True)):
+            timeline.curve(before[:, k], after[:, k], color=colour(k), label=plain(unit.id))
+            for limit in variable.band or ():
+                axes.axhline(limit, color=colour(k), ls=":", lw=1.0)
+    else:
+        each = timeline.curve(before, after, color=KINDS[units[0].kind], lw=0.9, alpha=0.6)
+        each[0].set_label(f"each of {len(units)} units")
+    timeline.mark_unknown(np.isnan(after).all(axis=1), "unknown")
+    timeline.finish(plain(variables[0].label or name), columns=4)
+
+
+def _at_starts(run: Run, after: Array, initial: Sequence[float]) -> Array:
+    """Return the values at the start of each step, given those after it."""
+    steps = run.steps["step"]
+    follows_another = np.diff(steps, prepend=np.nan)[:, None] == 1
+    before = np.where(follows_another, np.roll(after, 1, 0), np.nan)
+    if steps[0] == 0:
+        before[0] = initial
+    return before
 
 
 def boundary_flows(axes: Axes, run: Run) -> None:

@@ -99,6 +99,9 @@ def _sections(runs: Mapping[str, Run], step: int | None, is_long: bool) -> Itera
     )
     yield each("Dispatch", "Delivered power. What units take is below zero.", charts.dispatch)
     yield each("Storage", "Each state of charge.", charts.state_of_charge)
+    for name in dict.fromkeys(name for run in started.values() for _, name in run.states):
+        draw = functools.partial(charts.unit_states, name=name)
+        yield each(f"State: {printable(name)}", "Dotted lines are a unit's limits, if any.", draw)
     yield each("Voltages", "From the AC power flow of each step.", ac_charts.voltages)
     yield each("Voltage along the feeder", "At its lowest and its highest.", ac_charts.profile)
     yield each("Line loading", "The lines that came nearest to a limit.", ac_charts.loading)

@@ -109,7 +109,7 @@ class StepTopics:
             for leaf in ("rounds", "load_kw"):
                 self._of_subsystem[name, leaf] = _Topic(node, names.topic(name, leaf))
             quantities = [(u.id, leaf) for u in part.case.units for leaf in _leaves(part)]
-            quantities += [(unit.id, "soc") for unit in part.case.storage]
+            quantities += [(unit.id, "soc") for unit in part.case.soc_units]
             self._of_units[name] = [
                 (unit, leaf, _Topic(node, names.topic(name, f"unit/{names.slug(unit)}/{leaf}")))
                 for unit, leaf in quantities

@@ -6,7 +6,7 @@ from dal_dispatch.case.model import Case
 from dal_dispatch.case.own_lines import lines_of
 from dal_dispatch.case.slice import Slice
 from dal_dispatch.messages import Measurement, Readings, Rejected, Setpoints
-from dal_dispatch.state import LINE_TABLES, PHASES, Meters
+from dal_dispatch.state import LINE_TABLES, PHASES, Meters, UnitState
 
 _ABSURD = 1e5  # times the case's power scale, or the largest value of a profile
 _MOST_PU = 10.0  # volts do not pass. A sensor that is merely wrong must not void the other readings
@@ -19,9 +19,15 @@ def validate_measurement(message: Measurement, part: Slice) -> None:
     _validate_corrections(message, part)
     if max(message.step, message.profile_step) >= 2**32:
         raise Rejected("NaN or absurd value in step")
-    # A guessed SoC is worse than none.
-    if any(u.id not in message.soc and u.id not in message.offline for u in part.case.storage):
-        raise Rejected("soc is missing")
+    # A guessed state is worse than none.
+    for unit in (unit for unit in part.case.units if unit.id not in message.offline):
+        if unit.id in part.case.initial_state.soc and unit.id not in message.soc:
+            raise Rejected("soc is missing")
+        needed = {
+            name for name, variable in unit.state_variables.items() if not variable.is_internal
+        }
+        if not needed <= message.unit_state.get(unit.id, {}).keys():
+            raise Rejected("unit_state is missing")
 
 
 def validate_readings(message: Readings, part: Slice) -> None:
@@ -50,7 +56,8 @@ def validate_setpoints(message: Setpoints, part: Slice) -> None:
 def _validate_state(message: Measurement | Readings, part: Slice) -> None:
     case = part.case
     units = {unit.id for unit in case.units}
-    _validate_names(message.soc, {unit.id for unit in case.storage}, "soc")
+    _validate_names(message.soc, {unit.id for unit in case.soc_units}, "soc")
+    _validate_unit_state(message.unit_state, case)
     _validate_names(message.power_kw, units, "power_kw")
     _validate_names(message.power_kvar, units, "power_kvar")
     _validate_names(message.unswitched, case.subsystems[part.name], "unswitched")
@@ -83,6 +90,17 @@ def _validate_corrections(message: Measurement, part: Slice) -> None:
         _validate_names(getattr(message, name), lines if name.startswith("line") else grids, name)
         if any(abs(kw) > most_kw for kw in getattr(message, name).values()):
             raise Rejected(f"NaN or absurd value in {name}")
+
+
+def _validate_unit_state(unit_state: UnitState, case: Case) -> None:
+    _validate_names(unit_state, case.initial_state.unit_state, "unit_state")
+    for unit in case.units:
+        values, variables = unit_state.get(unit.id, {}), unit.state_variables
+        _validate_names(values, variables, "unit_state")
+        for name, value in values.items():
+            least, most = variables[name].possible
+            if not least <= value <= most:
+                raise Rejected("NaN or absurd value in unit_state")
 
 
 def _validate_meters(meters: Meters, part: Slice) -> None:
