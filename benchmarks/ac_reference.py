@@ -151,6 +151,7 @@ class Problem:
         if unit.kind == "storage":  # its energy is in per unit for one step
             before = ca.horzcat(self.given["energy"][number, 0], energy)[:-1]
             drawn = give / unit.discharge_efficiency - take * unit.charge_efficiency
+            cost += unit.wear_cost * ca.sum2(give)
             self._require(energy - unit.retention * before + drawn, 0, 0)
             if unit.soc_final is not None:
                 self._require(energy[-1] + lack[-1], unit.soc_final * self._full(unit), np.inf)
@@ -220,6 +221,8 @@ class Problem:
         for n, unit in enumerate(self.units):
             price = earned[n] if n in earned and kw[n] < 0 else given["buy"][n, 0]
             cost += price * kw[n] + unit.cost_quadratic * kw[n] ** 2
+            if unit.kind == "storage":
+                cost += unit.wear_cost * max(kw[n], 0)
         ids = [unit.id for unit in self.units]
         return Step(
             cost=float(cost) * case.step_hours,

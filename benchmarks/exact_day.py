@@ -111,7 +111,7 @@ class ExactDay:
         model, hours, size = self._model, self._hours, unit.capacity_kwh
         if unit.soc_by or unit.soc_final is not None:
             raise ValueError(f"{unit.id} has a target for its SoC")
-        given = model.series(0, unit.discharge_kw, unit.cost_linear * hours)
+        given = model.series(0, unit.discharge_kw, (unit.cost_linear + unit.wear_cost) * hours)
         taken = model.series(0, unit.charge_kw, -unit.cost_linear * hours)
         if unit.charge_efficiency * unit.discharge_efficiency < 1:
             model.one_of(given, unit.discharge_kw, taken, unit.charge_kw)

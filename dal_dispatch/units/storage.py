@@ -8,7 +8,7 @@ from typing import Annotated, TypeAlias
 import numpy as np
 
 from dal_dispatch.arrays import Array
-from dal_dispatch.documents.entries import Fault, Positive, Rule, number_fault
+from dal_dispatch.documents.entries import Fault, Positive, Rule, added_key, number_fault
 from dal_dispatch.units.horizon import Horizon, since_midnight
 from dal_dispatch.units.rows import SOC_LIMIT_PRIORITY, SOC_TARGET_PRIORITY, Rows, Sum
 from dal_dispatch.units.unit import Effect, Unit
@@ -37,6 +37,7 @@ class Storage(Unit):
     retention: Annotated[float, Rule(fraction="retention", positive=True)] = 1.0
     charge_efficiency: Efficiency = 1.0
     discharge_efficiency: Efficiency = 1.0
+    wear_cost: float = added_key(0.0)  # of each kWh that it gives
 
     @property
     def nameplate_kw(self) -> tuple[float, float]:
@@ -62,16 +63,19 @@ class Storage(Unit):
     def effect(self, ahead: Horizon, power_kw: float) -> Effect:
         return Effect(soc=self.next_soc(self._soc(ahead), power_kw, ahead.step_hours))
 
+    def cost_per_hour(self, ahead: Horizon, power_kw: float) -> float:
+        return super().cost_per_hour(ahead, power_kw) + self.wear_cost * max(power_kw, 0.0)
+
     def add_rows(self, rows: Rows, ahead: Horizon) -> Sum:
         # The first step's bounds are exact for one net power. So the set point is safe even where
         # the convex model would like to charge and discharge at once to burn energy.
         least, most = map(ahead.first_then, self.power_range(ahead), self.range_kw)
         rating_kw = max(self.charge_kw, self.discharge_kw)
         wear = rows.with_wear(self.cost_quadratic, rating_kw)
-        if self.charge_efficiency == self.discharge_efficiency == 1:
+        if self.charge_efficiency == self.discharge_efficiency == 1 and not self.wear_cost:
             power = drawn = rows.variable(least, most, self.cost_linear, wear)  # eq. 6
         else:
-            discharge = rows.variable(0.0, most, self.cost_linear, wear)
+            discharge = rows.variable(0.0, most, self.cost_linear + self.wear_cost, wear)
             charge = rows.variable(0.0, -least, -self.cost_linear, wear)
             power = discharge - charge
             drawn = discharge / self.discharge_efficiency - self.charge_efficiency * charge
@@ -120,6 +124,11 @@ class Storage(Unit):
             yield (
                 f"soc_initial is {self.soc_initial:g}, outside soc_min and soc_max. The battery is"
                 " steered back as fast as the network allows."
+            )
+        if self.cost_linear > 0:
+            yield (
+                "cost_linear is refunded on charging, so it does not keep the battery from cycling."
+                " For the wear of each kWh, use wear_cost."
             )
 
     def _soc(self, ahead: Horizon) -> float:

@@ -4,6 +4,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 from support import site
+from tariffs import excess, random_home
 
 from dal_dispatch import simulate
 from dal_dispatch.case.notes import find_notes
@@ -85,3 +86,19 @@ def test_free_power_is_stored_though_the_plan_sees_no_use_for_it(efficiency, gri
     roof = Solar(id="roof", bus="bus a", peak_kw=30)
     case = with_battery([0.3], {"charge_efficiency": efficiency}, solar=(roof,), grid=grid)
     assert simulate(case).power_kw["battery"] == pytest.approx([-20], abs=0.05)
+
+
+@pytest.mark.parametrize("seed", [0, 3, 5])
+def test_wear_costs_what_an_independent_solver_finds(seed):
+    case = random_home(seed, 8)
+    grid = replace(case.grid[0], export_price_profile=None)
+    batteries = tuple(replace(unit, wear_cost=0.04) for unit in case.storage)
+    assert batteries
+    share, _ = excess(replace(case, grid=(grid,), storage=batteries, flexible_loads=()), "central")
+    assert share == pytest.approx(0, abs=1e-3)
+
+
+def test_check_points_from_a_linear_cost_to_wear():
+    (note,) = find_notes(with_battery([0.1], {"cost_linear": 0.05}))
+    assert "use wear_cost" in note
+    assert not list(find_notes(with_battery([0.1], {"wear_cost": 0.05})))
