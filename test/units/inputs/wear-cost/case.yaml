@@ -2,7 +2,7 @@ format: 1
 step_minutes: 60
 horizon: 4
 steps: 4
-profiles: {file: profiles.csv, hold: true}
+profiles: {file: profiles.csv, repeat_hours: 4}
 subsystems: {site: [bus]}
 buses:
   - {id: bus, load_kw: 5}
