@@ -35,18 +35,17 @@ def main(args: argparse.Namespace) -> int:
     if args.unit is not None and args.unit not in devices:
         cause = f"there is no device for {quote(args.unit)}"
         raise InputError(f"{args.devices}: {cause}. {suggest(args.unit, devices)}")
-    units = {unit.id: unit for unit in case.units}
     findings: list[Finding] = []
 
     def report(finding: Finding) -> None:
         findings.append(finding)
         verdict, text = _VERDICTS[finding.passed], printable(finding.text, 400)
-        print(f"  {verdict:<8}{finding.subject:<11}{text}", flush=True)
+        print(f"  {verdict:<8}{finding.subject:<10} {text}", flush=True)
 
     for name in [args.unit] if args.unit else devices:
         device = devices[name]
         print(f"{printable(name)} at {device.endpoint}, Modbus id {device.modbus_id}", flush=True)
-        trials = Commissioning(device, units.get(device.unit), args.step_kw, report)
+        trials = Commissioning(device, case, args.step_kw, report)
         _run_and_leave(trials.run, trials.leave)
     return int(any(finding.passed is False for finding in findings))
 

@@ -82,7 +82,7 @@ def read_bundle(folder: Path) -> Bundle:
         )
     if manifest.field:
         part = dataclasses.replace(part, fallback=read_flows(part, folder))
-    devices = load_devices(folder / DEVICES, case) if (folder / DEVICES).exists() else ()
+    devices = load_devices(folder / DEVICES, part) if (folder / DEVICES).exists() else ()
     return Bundle(case, part, keys, devices, is_site=bool(manifest.field))
 
 

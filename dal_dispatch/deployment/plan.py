@@ -87,10 +87,9 @@ def devices_by_subsystem(case: Case, settings: RosSettings) -> dict[str, list[De
             f"{printable(case.name)}: there is no battery to emulate. Give a map with --devices."
         )
     owner = bus_owners(case)
-    bus_of = {unit.id: unit.bus for unit in case.units}
     grouped: dict[str, list[Device]] = {}
     for device in devices:
-        grouped.setdefault(owner[device.bus or bus_of[device.unit]], []).append(device)
+        grouped.setdefault(owner[device.bus_in(case) or ""], []).append(device)
     return grouped
 
 

@@ -47,7 +47,7 @@ class Bridge:
                 )
 
     def readings(self) -> Mapping[str, Reading]:
-        """The latest reading of every device, by unit. A meter of a bus goes by "bus ID"."""
+        """The latest reading of every device, by unit, or as "bus ID" or "line ID-ID"."""
         return {unit: poller.reading() for unit, poller in self._pollers.items()}
 
     def close(self, timeout_s: float = 5.0) -> tuple[str, ...]:

@@ -8,6 +8,9 @@ import ipaddress
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
+from dal_dispatch.case.model import Case, bus_owners
+from dal_dispatch.case.slice import Slice
+from dal_dispatch.devices.meters import LineEnd, line_ends, matching_ends, units_behind
 from dal_dispatch.devices.model import Device, Role
 from dal_dispatch.devices.register_checks import Fault, register_faults, register_unit_faults
 from dal_dispatch.devices.sunspec.driver import CONTROLS
@@ -26,6 +29,7 @@ RANGES = {
     "tolerance_kw": (1e-6, 1e9),
     "safe_kw": (-1e9, 1e9),
     "rating_kw": (1e-3, 1e9),
+    "nominal_volts": (1, 1e6),
 }
 # The keys that only a SunSpec device has, and what a plain map does instead.
 SUNSPEC_KEYS = {
@@ -54,11 +58,15 @@ def find_problems(
         if unit and unit.kind not in (role.value for role in Role):
             yield index, ("unit",), f"{unit.label}: no bridge drives this kind. Remove the device."
             continue
-        role = Role.of(unit) if unit or device.bus else None
+        role = Role.of(unit) if unit or device.bus or device.line else None
         faults = [*_own_faults(device), *_clashes(device, role, taken)]
         if device.registers:
             faults += register_faults(device, device.registers)
-        if device.unit and device.bus:
+        if device.net and not device.bus:
+            faults.append((("net",), "net is for the meter of a bus's load. Remove it."))
+        if device.line and (device.unit or device.bus):
+            faults.append((("line",), "a meter on a line has no unit or bus. Keep one of them."))
+        elif device.unit and device.bus:
             faults.append(
                 (("bus",), "it has both a unit and a bus. A meter of load has a bus only.")
             )
@@ -70,6 +78,57 @@ def find_problems(
             faults += _unit_faults(device, role, unit)
         for keys, message in faults:
             yield index, keys, f"{label(device.name)}: {message}"
+
+
+def find_meter_problems(
+    devices: Sequence[Device], network: Case | Slice
+) -> Iterator[tuple[int, tuple[str | int, ...], str]]:
+    """The same for the lines and the units that meters name."""
+    case = network.case if isinstance(network, Slice) else network
+    ends = line_ends(network)
+    for index, device in enumerate(devices):
+        if device.line and not (device.unit or device.bus):
+            for message in _line_faults(device, ends):
+                yield index, ("line",), f"{label(device.name)}: {message}"
+        elif device.net and device.bus and device.bus_in(case):
+            for message in _net_faults(device, devices, case):
+                yield index, ("net",), f"{label(device.name)}: {message}"
+
+
+def _line_faults(device: Device, ends: Sequence[LineEnd]) -> Iterator[str]:
+    if len(device.line) not in (2, 3):
+        yield "line needs the bus where the meter is, and then the bus at the other end."
+        return
+    near, far = device.line[:2]
+    neighbours = [end.far_bus for end in ends if end.bus == near]
+    if not neighbours:
+        yield f"no line ends at a bus {quote(near)}. {_fix(near, [end.bus for end in ends])}"
+    elif far not in neighbours:
+        yield f"no line joins {quote(near)} and {quote(far)}. {suggest(far, neighbours)}"
+    elif len(matching_ends(device, ends)) != 1:
+        count = neighbours.count(far)
+        cause = "the third entry of line says which line between these buses is meant"
+        yield f"{cause}. Write a number from 1 to {count}."
+
+
+def _net_faults(meter: Device, devices: Sequence[Device], case: Case) -> Iterator[str]:
+    owners = bus_owners(case)
+    grid = {unit.id for unit in case.grid}
+    possible = [
+        one.unit
+        for one in devices
+        if one.unit not in ("", *grid) and owners.get(one.bus_in(case) or "") == owners[meter.bus]
+    ]
+    behind = units_behind(meter, devices, case)
+    if not behind:
+        yield "net is true, but no unit at this bus has a device. Name the units, or remove net."
+    for unit in dict.fromkeys(behind):
+        if unit not in possible:
+            fix = suggest(unit, possible) if possible else "Add its device."
+            cause = f"net names {quote(unit)}, which is no unit of this subsystem with a device"
+            yield f"{cause}. {fix}"
+        elif behind.count(unit) > 1:
+            yield f"net names {quote(unit)} twice. Keep one."
 
 
 def label(unit: str) -> str:
@@ -121,7 +180,7 @@ def _clashes(device: Device, role: Role | None, taken: dict[object, Device]) -> 
         part = role, device.power_point
     address = (*device.gateway, device.modbus_id, part)
     if device.name and device.name in taken:
-        key = "unit" if device.unit else "bus"
+        key = "unit" if device.unit else "bus" if device.bus else "line"
         yield (key,), f"this {key} already has a device. Keep one."
     elif role and device.host and address in taken:
         cause = f"{label(taken[address].name)} is also modbus_id {device.modbus_id}"

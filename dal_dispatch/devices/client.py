@@ -7,6 +7,7 @@ from dal_dispatch.arrays import clamp
 from dal_dispatch.devices.limits import Limiter
 from dal_dispatch.devices.modbus import Connection
 from dal_dispatch.devices.model import (
+    MAY_NOT_REVERT,
     Device,
     DeviceError,
     Driver,
@@ -63,6 +64,14 @@ class Client:
     def next_round_s(self) -> float:
         """The time from which the set point may be changed again."""
         return self._writer.change_s + self.device.poll_s
+
+    @property
+    def fallback_kw(self) -> float | None:
+        """The set point that the device ends at if the link fails now. None is its own control."""
+        if self.plan.watchdog_s is None:
+            return self._held_kw if self.plan.writes else None
+        is_doubtful = self._never_reverts or any(MAY_NOT_REVERT in text for text in self.problems())
+        return self._safe_kw() if self.plan.reverts_to_safe and not is_doubtful else None
 
     def read(self) -> Status:
         with self.connection.lock:
@@ -182,10 +191,16 @@ def _checked(status: Status, role: Role, most_kw: float) -> Status:
     elif abs(power_kw) > most_kw:  # Most likely a "not available" value that the map does not list.
         problems.append(f"reports a power of {power_kw:g} kW, which cannot be right")
         power_kw = None
+    power_kvar = status.power_kvar
+    if power_kvar is not None and abs(power_kvar) > most_kw:
+        problems.append(f"reports a reactive power of {power_kvar:g} kvar, which cannot be right")
+        power_kvar = None
     if role is Role.BATTERY and soc is None:
         problems.append("does not report its SoC")
     if soc is not None and not -0.05 <= soc <= 1.05:
         problems.append(f"reports a SoC of {soc:g}, but SoC runs from 0 to 1")
         soc = None
     soc = None if soc is None else clamp(soc, 0.0, 1.0)
-    return replace(status, power_kw=power_kw, soc=soc, problems=tuple(problems))
+    return replace(
+        status, power_kw=power_kw, power_kvar=power_kvar, soc=soc, problems=tuple(problems)
+    )

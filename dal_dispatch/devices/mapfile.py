@@ -10,7 +10,8 @@ import yaml
 
 from dal_dispatch.case.model import Case
 from dal_dispatch.case.shipped import shipped_path
-from dal_dispatch.devices.checks import find_problems, label
+from dal_dispatch.case.slice import Slice
+from dal_dispatch.devices.checks import find_meter_problems, find_problems, label
 from dal_dispatch.devices.model import Device
 from dal_dispatch.documents.document import Document
 from dal_dispatch.documents.text import quote, suggest
@@ -37,8 +38,10 @@ def shipped_families() -> dict[str, Path]:
     return {path.stem: path for path in sorted(shipped_path(FAMILIES).glob("*.yaml"))}
 
 
-def load_devices(path: str | os.PathLike[str], case: Case | None = None) -> tuple[Device, ...]:
-    """Read a device map, and check it against a case if one is given.
+def load_devices(
+    path: str | os.PathLike[str], case: Case | Slice | None = None
+) -> tuple[Device, ...]:
+    """Read a device map, and check it against a case or a subsystem if one is given.
 
     Raises InputError with every problem in the map.
     """
@@ -51,9 +54,13 @@ def load_devices(path: str | os.PathLike[str], case: Case | None = None) -> tupl
     top = document.fields(root, _MapFile)
     entries = [_with_family(entry) for entry in top.get("devices", ())]
     devices = tuple(_read_entry(document, entry) for entry in entries)
-    units = None if case is None else {unit.id: unit for unit in case.units}
-    buses = None if case is None else [bus.id for bus in case.buses]
-    for index, keys, message in find_problems(devices, units, buses):
+    if case is None:
+        problems = [*find_problems(devices, None)]
+    else:
+        own = case.case if isinstance(case, Slice) else case
+        units, buses = {unit.id: unit for unit in own.units}, [bus.id for bus in own.buses]
+        problems = [*find_problems(devices, units, buses), *find_meter_problems(devices, case)]
+    for index, keys, message in problems:
         document.report(entries[index].find(*keys), message)
     document.raise_problems()
     return devices
@@ -99,8 +106,9 @@ def _read_entry(document: Document, entry: Node) -> Device:
     unit, bus = (keys[key].value if key in keys else None for key in ("unit", "bus"))
     name = label(unit if isinstance(unit, str) else f"bus {bus}" if isinstance(bus, str) else "")
     values = document.fields(entry, _Entry, name)
-    if keys and not keys.keys() & {"unit", "bus"}:
-        document.report(entry, f"{name}: unit is missing. Add it, or `bus` for a meter of load.")
+    if keys and not (keys.keys() & {"unit", "bus"} or ("line" in keys and keys["line"].value)):
+        fix = "Add it, or `bus` for a meter of load, or `line` for a meter on a line."
+        document.report(entry, f"{name}: unit is missing. {fix}")
     family = values.pop("family", None)
     if family is not None and family not in shipped_families():
         fix = suggest(family, shipped_families())

@@ -25,16 +25,18 @@ class Role(Enum):
 
     @classmethod
     def of(cls, unit: Unit | None) -> "Role":
-        """A device without a unit measures the load of a bus."""
+        """A device without a unit measures the load of a bus, or the flow on a line."""
         return cls(unit.kind) if unit else cls.METER
 
 
 @dataclass(frozen=True, kw_only=True)
 class Device:
-    """The Modbus TCP device behind a unit or a bus. Without `registers` it speaks SunSpec."""
+    """The Modbus TCP device of a unit, a bus or a line. Without `registers` it speaks SunSpec."""
 
     unit: str = ""
     bus: str = ""
+    line: tuple[str, ...] = ()  # the bus where the meter is, the far bus, and which parallel line
+    net: bool | tuple[str, ...] = False  # a bus's meter also sees its units, or the named ones
     host: str
     port: int = 502
     modbus_id: int = 1
@@ -47,6 +49,7 @@ class Device:
     settle_s: float = 5.0
     tolerance_kw: float | None = None
     rating_kw: float | None = None
+    nominal_volts: float | None = None
     own_connection: bool | None = None
     guard_flash: bool | None = None
     power_point: str | None = None
@@ -58,7 +61,16 @@ class Device:
     @property
     def name(self) -> str:
         """What its readings and problems go by."""
-        return f"bus {self.bus}" if self.bus and not self.unit else self.unit
+        if self.unit or not (self.bus or self.line):
+            return self.unit
+        return f"bus {self.bus}" if self.bus else f"line {'-'.join(self.line)}"
+
+    def bus_in(self, case: Case) -> str | None:
+        """The bus that it is at, or None if that is not in the case."""
+        if self.unit:
+            return next((unit.bus for unit in case.units if unit.id == self.unit), None)
+        named = self.line[0] if self.line else self.bus
+        return next((bus.id for bus in case.buses if bus.id == named), None)
 
     @property
     def endpoint(self) -> str:
@@ -105,9 +117,16 @@ def left_at_kw(device: Device, unit: Unit | None, *, stopped: bool = False) -> f
 
 def devices_in(devices: Iterable[Device], case: Case) -> list[Device]:
     """The devices that belong to a case, such as one subsystem's slice."""
-    units = {unit.id for unit in case.units}
-    buses = {bus.id for bus in case.buses}
-    return [device for device in devices if device.unit in units or device.bus in buses]
+    return [device for device in devices if device.bus_in(case) is not None]
+
+
+@dataclass(frozen=True)
+class Voltage:
+    """What a device measures at its terminals."""
+
+    volts: tuple[float, ...]  # from each of its phases to neutral, in order
+    is_derived: bool = False  # from the three voltages between phases, so of no single phase
+    nominal_volts: float | None = None  # as the device states it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,6 +142,8 @@ class Reading:
     power_kvar: float | None = None
     soc: float | None = None
     available_kw: float | None = None  # of solar power, while no limit hides it
+    voltage: Voltage | None = None
+    fallback_kw: float | None = None  # where it ends up without the link. None is its own control
     online: bool = False
     settled: bool = False
     problem: str = ""
@@ -135,6 +156,7 @@ class Status:
     power_kw: float | None = None
     power_kvar: float | None = None
     soc: float | None = None
+    voltage: Voltage | None = None
     least_kw: float = -math.inf
     most_kw: float = math.inf
     problems: tuple[str, ...] = ()
@@ -197,6 +219,7 @@ class Plan:
     watchdog_s: float | None = None  # the device reverts this long after the last round
     problems: Sequence[str] = ()
     takes_kvar: bool = False
+    reverts_to_safe: bool = False  # and not to its own control
     is_rewritten: bool = False  # at every poll, in case the device has a timeout of its own
 
     @property

@@ -1,5 +1,6 @@
 """The driver for devices with a plain register map."""
 
+import contextlib
 import math
 from dataclasses import replace
 
@@ -18,10 +19,12 @@ from dal_dispatch.devices.model import (
     RefusedError,
     Setpoint,
     Status,
+    Voltage,
     Write,
 )
 from dal_dispatch.devices.register_map import RegisterMap
 from dal_dispatch.devices.registers import Register
+from dal_dispatch.devices.voltage import live_phases
 
 
 def in_kw(register: Register, device: Device) -> Register:
@@ -56,9 +59,19 @@ class PlainDriver:
             power_kw=self._get(self._map.power),
             power_kvar=self._get(self._map.reactive_power),
             soc=self._get(self._map.soc),
+            voltage=self._voltage(),
             least_kw=-self._rating_kw,
             most_kw=self._rating_kw,
         )
+
+    def _voltage(self) -> Voltage | None:
+        """A voltage that the device refuses to tell is unknown, and the device still of use."""
+        volts = []
+        for name in RegisterMap.VOLTAGES:
+            with contextlib.suppress(RefusedError):
+                volts.append(self._get(getattr(self._map, name)))
+        live = live_phases(volts)
+        return Voltage(live) if live else None
 
     def plan(self, setpoint: Setpoint) -> Plan:
         registers = self._map
@@ -93,6 +106,7 @@ class PlainDriver:
             watchdog_s,
             problems,
             takes_kvar=bool(registers.reactive_setpoint),
+            reverts_to_safe=setpoint.holds and registers.reversion_setpoint is not None,
             is_rewritten=not self._device.guards_flash,
         )
 

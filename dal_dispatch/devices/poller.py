@@ -154,7 +154,8 @@ class Poller:
 
     def _fail(self, error: Exception, *, is_repeated: bool) -> None:
         cause = str(error) if isinstance(error, DeviceError) else repr(error)
-        self._publish(Reading(problem=f"{self._device.endpoint}: {cause}"), None)
+        problem = f"{self._device.endpoint}: {cause}"
+        self._publish(Reading(fallback_kw=self._reading.fallback_kw, problem=problem), None)
         self._settling = None
         self._client.reset()
         if is_repeated:  # A device that cannot be read may still take a write.
@@ -170,14 +171,25 @@ class Poller:
             order = self._current_order()
             setpoint_kw, kvar, cuts = self._limited(order, status)
             is_written = self._write(order, setpoint_kw, kvar)
-        measured = Reading(power_kw=status.power_kw, power_kvar=status.power_kvar, soc=status.soc)
+        measured = Reading(
+            power_kw=status.power_kw,
+            power_kvar=status.power_kvar,
+            soc=status.soc,
+            voltage=status.voltage,
+        )
         if self._refusal:
             self._settling = None
-            self._publish(replace(measured, problem=self._refusal.cause), order)
+            stays_kw = None if status.power_kw is None else max(status.power_kw, client.safe_kw)
+            self._publish(
+                replace(measured, fallback_kw=stays_kw, problem=self._refusal.cause), order
+            )
             return min(device.poll_s, self._refusal.pause_s)
         problems = [*status.problems, order.problem, *client.problems(), *cuts]
+        if kvar and not client.plan.takes_kvar:
+            problems.append(f"{NO_REACTIVE}, but is asked for {kvar:g} kvar")
+        elif kvar and status.power_kvar is None:
+            problems.append(f"is asked for {kvar:g} kvar, but does not report its reactive power")
         if not client.plan.takes_kvar:
-            problems += [f"{NO_REACTIVE}, but is asked for {kvar:g} kvar"] if kvar else []
             kvar = None
 
         settling, settled = self._settling, client.role is Role.METER
@@ -193,6 +205,7 @@ class Poller:
         reading = replace(
             measured,
             available_kw=self._available_kw(status, setpoint_kw) if settled else None,
+            fallback_kw=client.fallback_kw,
             online=True,
             settled=settled,
             problem="; ".join(filter(None, problems)),

@@ -86,15 +86,19 @@ def _use(models: Models, device: Device, role: Role) -> Use:
     rows = [("lacks", "a measurement of its power")]
     if status.power_kw is not None:
         rows = [("power", f"{status.power_kw:g} kW from {source}")]
+    if status.voltage:
+        rows.append(("voltage", f"{', '.join(f'{one:.1f}' for one in status.voltage.volts)} V"))
+    else:
+        rows.append(("lacks", "a measurement of its voltage"))
     serial = models.text("SN")
     is_usable = serial and serial.isascii() and serial.isprintable()
     entry = replace(device, unit=role.name.lower(), serial=serial if is_usable else None)
     if role is Role.METER:
         note = "positive must mean load or import; if it does not, add invert_power: true"
         grid = "for a grid connection, write `unit` and its id in place of `bus`"
-        return Use(
-            role, [*rows, ("check", note), ("check", grid)], replace(entry, unit="", bus="bus")
-        )
+        net = "if it also sees solar power, a battery or a charger of the case, add net: true"
+        rows += [("check", text) for text in (note, grid, net)]
+        return Use(role, rows, replace(entry, unit="", bus="bus"))
     if role is Role.BATTERY:
         rows += _battery_rows(models, driver, status.soc)
     rows += [("problem", f"it {text}") for text in status.problems]

@@ -41,7 +41,7 @@ def register_unit_faults(
     role, named, here = Role.of(unit), registers.named(), ("registers",)
     if unit is None or role is Role.METER:
         if named.keys() - RegisterMap.MEASURED or registers.take_control:
-            yield here, "a meter is only read. Keep power and reactive_power, and remove the rest."
+            yield here, "a meter is only read. Keep its powers and voltages, and remove the rest."
         return
     least_kw, most_kw = unit.range_kw[0], min(unit.range_kw[1], unit.size_kw)
     if not named.keys() & _SETPOINTS:
@@ -105,6 +105,8 @@ def _combination_faults(device: Device, registers: RegisterMap) -> Iterator[tupl
     if registers.watchdog_s is not None and not 2 * device.poll_s <= registers.watchdog_s <= 86400:
         fix = f"Use from twice poll_s ({device.poll_s:g}) up to 86400."
         yield "watchdog_s", f"watchdog_s is {registers.watchdog_s:g}. {fix}"
+    if registers.voltage and registers.named().keys() & RegisterMap.VOLTAGES[1:]:
+        yield "voltage", "voltage is for a device with one value. Keep it, or those of the phases."
     if not 0 <= registers.min_magnitude_kw <= 1:
         cause = f"min_magnitude_kw is {registers.min_magnitude_kw:g}"
         yield "min_magnitude_kw", f"{cause}. Use from 0 to 1, such as 0.001 for one watt."

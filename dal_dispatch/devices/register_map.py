@@ -44,7 +44,8 @@ class Current(Register):
 class RegisterMap:
     """What the bridge reads from a device, and what it writes."""
 
-    MEASURED: ClassVar = ("power", "reactive_power", "soc")  # The others are written.
+    VOLTAGES: ClassVar = ("voltage", "voltage_a", "voltage_b", "voltage_c")
+    MEASURED: ClassVar = ("power", "reactive_power", "soc", *VOLTAGES)  # The others are written.
     # The ways to give a set point. A device that is not a meter has one of them.
     FORMS: ClassVar = (
         {"setpoint"},
@@ -56,6 +57,10 @@ class RegisterMap:
     power: Register
     reactive_power: Register | None = None
     soc: Register | None = None
+    voltage: Register | None = None
+    voltage_a: Register | None = None
+    voltage_b: Register | None = None
+    voltage_c: Register | None = None
     setpoint: Register | None = None
     direction: Direction | None = None
     magnitude: Register | None = None

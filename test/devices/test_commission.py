@@ -1,6 +1,7 @@
 import os
 import signal
 import time
+from dataclasses import replace
 
 import pytest
 from devices.specimens import agate, battery_704, hybrid_124, inverter, meter
@@ -13,8 +14,9 @@ from dal_dispatch.devices import commission, write_devices
 @pytest.fixture
 def run(case, serve, device, tmp_path, capsys, monkeypatch):
     """Commissions one device. Gives the exit code and the report."""
+    ac = replace(case, network="ac", base_kv=0.4)
 
-    def start(specimen, unit="battery", *flags, **keys):
+    def start(specimen, unit="battery", *flags, is_ac=False, **keys):
         def sleep(seconds):
             if seconds > 60:  # The silence passes at once, for the device too.
                 specimen.written_s -= seconds
@@ -26,7 +28,11 @@ def run(case, serve, device, tmp_path, capsys, monkeypatch):
         )
         usual = {"port": serve(specimen).port, "settle_s": 0.1, "poll_s": 0.01}
         write_devices([device(unit, **usual | keys)], tmp_path / "map.yaml")
-        files = [str(write_case(case, tmp_path)), "--devices", str(tmp_path / "map.yaml")]
+        files = [
+            str(write_case(ac if is_ac else case, tmp_path)),
+            "--devices",
+            str(tmp_path / "map.yaml"),
+        ]
         code = main(["commission", *files, *flags])
         return code, " ".join("".join(capsys.readouterr()).split())
 
@@ -85,6 +91,52 @@ def test_other_devices_are_tried_within_their_limits(run, make, unit, finding, w
     code, report = run(specimen, unit)
     assert finding in report
     assert (code, specimen.watts) == (0, watts)
+
+
+VARS = dict.fromkeys(
+    ["VarSetEna", "VarSetMod", "VarSet", "VarSetRvrt", "VarSetRvrtTms", "VarSet_SF"], 0
+)
+
+
+def with_vars(gain=1, measured=None):
+    """A battery that delivers `gain` times its reactive set point."""
+    specimen = battery_704({704: VARS, 701: {"VL1": 2400, "V_SF": -1}})
+    physics = specimen.physics
+
+    def scaled(device):
+        physics(device)
+        device["701.Var"] = gain * device["704.VarSet"] if measured is None else measured
+
+    specimen.physics = scaled
+    return specimen
+
+
+def test_reactive_power_is_tried_under_ac(run):
+    specimen = with_vars()
+    code, report = run(specimen, is_ac=True)
+    assert "ok voltage 240.0 V, where 1 p.u. is taken to be 230.9 V" in report
+    assert "ok 3 kvar it shows 3 kvar: sign right, scale 1.00" in report
+    assert "ok -3 kvar it shows -3 kvar: sign right, scale 1.00" in report
+    assert (code, specimen["704.VarSet"]) == (0, 0)
+
+
+@pytest.mark.parametrize(
+    ("make", "finding"),
+    [
+        (lambda: with_vars(gain=-1), "FAILED 3 kvar it shows -3 kvar: sign wrong"),
+        (lambda: with_vars(gain=0), "FAILED 3 kvar it shows 0 kvar: no response"),
+        (lambda: with_vars(measured=-327680), "FAILED reactive it does not report its reactive"),
+        (battery_704, "FAILED reactive it takes no reactive set point"),
+    ],
+)
+def test_a_fault_of_reactive_power_is_named(run, make, finding):
+    code, report = run(make(), is_ac=True)
+    assert (code, finding in report, "-3 kvar it" in report) == (1, True, False)
+
+
+def test_an_inverter_that_holds_a_limit_must_revert_to_it(run):
+    code, report = run(inverter(701, 704), "roof", safe_kw=2)
+    assert (code, "ok reversion it reverts: it went back to 2 kW" in report) == (0, True)
 
 
 def test_a_meter_is_only_read(run):

@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 from devices.specimens import battery_704, inverter, meter
 
+from dal_dispatch.case.slice import slices_of
 from dal_dispatch.devices.rig import Rig
 from dal_dispatch.messages import Commands
 
@@ -16,7 +17,7 @@ def site(case, serve, device, stack, until):
     one = device(port=gateway.port, settle_s=1)
     others = [{"unit": "roof"}, {"unit": "mains"}, {"unit": "", "bus": "bus"}]
     devices = [one, *(replace(one, modbus_id=id, **keys) for id, keys in enumerate(others, 2))]
-    rig = Rig("all", case, devices)
+    rig = Rig(slices_of(case)["all"], devices)
     stack.callback(rig.close)
 
     def step(number, condition=lambda _: True, **commands):
@@ -46,3 +47,8 @@ def test_what_is_not_known_is_never_zero(site):
         gateway.devices = {1: battery}
     found = step(1, lambda r: not (r.power_kw or r.load_kw), setpoint_kw={"battery": 10})
     assert (found.unknown, found.offline) == (["battery", "roof", "mains"], ["roof"])
+    assert (found.unreachable, found.unknown_load, found.power_kvar) == (
+        ["roof"],
+        ["bus"],
+        {"battery": 0},
+    )

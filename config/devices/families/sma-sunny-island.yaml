@@ -8,6 +8,7 @@ modbus_id: 3
 registers:
   power: {address: 30775, type: int32, scale: 0.001, table: input}  # GridMs.TotW
   soc: {address: 30845, type: uint32, scale: 0.01}  # Bat.ChaStt
+  voltage: {address: 30783, type: uint32, scale: 0.01, table: input}  # GridMs.PhV.phsA
   setpoint: {address: 40149, type: int32, scale: 0.001, write_only: true}  # WSpt
   take_control:
     - {address: 40151, type: uint32, value: 802, write_only: true}  # WCtlComAct: active

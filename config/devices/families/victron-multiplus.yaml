@@ -11,5 +11,6 @@ registers:
   # Victron counts power that is drawn from the network as positive.
   power: {address: 12, type: int16, scale: -0.01}  # /Ac/ActiveIn/L1/P
   soc: {address: 30, type: uint16, scale: 0.001}  # /Soc
+  voltage: {address: 3, type: uint16, scale: 0.1}  # /Ac/ActiveIn/L1/V
   setpoint: {address: 37, type: int16, scale: -0.001}  # /Hub4/L1/AcPowerSetpoint
   watchdog_s: 60  # after which it neither charges nor discharges

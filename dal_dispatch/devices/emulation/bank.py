@@ -18,6 +18,7 @@ class Bank(ABC):
         self.tables: dict[str, dict[int, int]] = {"holding": {}, "input": {}}
         self.writable: set[int] = set()
         self.remaining_s = 0.0
+        self.answers = True
 
     def read(self, table: str, address: int, count: int) -> list[int]:
         return [self.tables[table][address + index] for index in range(count)]
@@ -31,8 +32,7 @@ class Bank(ABC):
 
     def advance(self, wall_s: float, speed: float) -> None:
         """Let time pass. The timer keeps to the wall clock, as the bridge that restarts it does."""
-        setpoint_kw, self.machine.power_kvar = self._setpoints()
-        self.machine.advance(setpoint_kw, wall_s * speed)
+        self.machine.follow(*self._setpoints(), wall_s * speed)
         if 0 < self.remaining_s <= wall_s:
             self._revert()
         self.remaining_s = max(self.remaining_s - wall_s, 0.0)
@@ -113,7 +113,8 @@ class PlainBank(Bank):
 
     def _show(self) -> None:
         machine = self.machine
-        values = machine.measured_kw, machine.power_kvar, machine.soc
+        phases = (*machine.volts, None, None, None)[:3]
+        values = machine.measured_kw, machine.measured_kvar, machine.soc, phases[0], *phases
         for name, value in zip(RegisterMap.MEASURED, values, strict=True):
             if name in self._named:
                 self._store(self._named[name], value)

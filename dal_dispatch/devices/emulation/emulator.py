@@ -14,13 +14,17 @@ from collections.abc import Sequence
 from functools import partial
 
 from dal_dispatch.case.model import Case
-from dal_dispatch.devices.checks import require_fit
+from dal_dispatch.devices.checks import find_meter_problems, require_fit
 from dal_dispatch.devices.emulation.bank import Bank, PlainBank
-from dal_dispatch.devices.emulation.machine import machine_for
+from dal_dispatch.devices.emulation.events import Event
+from dal_dispatch.devices.emulation.machine import machine_for, unit_machines
+from dal_dispatch.devices.emulation.network import EmulatedNetwork
 from dal_dispatch.devices.emulation.server import Session
 from dal_dispatch.devices.emulation.sunspec_bank import SunSpecBank
 from dal_dispatch.devices.model import Device
 from dal_dispatch.errors import InputError, RunError
+from dal_dispatch.plant.calendar import Calendar
+from dal_dispatch.plant.power_flow import AcState
 
 LOOPBACK = "127.0.0.1"
 TICK_S = 0.1
@@ -31,18 +35,41 @@ class Emulator:
 
     `speed` is the emulated time that passes in a second. `banks` holds each unit's registers and,
     as `.machine`, its physics. Change them under `lock`.
+
+    With `power_flow`, the case's network joins the devices, and units without a device run under
+    their own control. With `from_now`, profiles follow the clock as a site's do.
     """
 
-    def __init__(self, case: Case, devices: Sequence[Device], speed: float = 1.0) -> None:
+    def __init__(
+        self,
+        case: Case,
+        devices: Sequence[Device],
+        speed: float = 1.0,
+        *,
+        power_flow: bool = False,
+        from_now: bool = False,
+        events: Sequence[Event] = (),
+    ) -> None:
         if not 0 < speed < math.inf:
             raise InputError(f"speed is {speed:g}, but it must be a number above 0, such as 60.")
         require_fit(devices, {unit.id: unit for unit in case.units})
-        self._speed = speed
+        if problems := [message for *_, message in find_meter_problems(devices, case)]:
+            raise InputError(*problems)
+        self._case, self._speed, self.started_s = case, speed, time.monotonic()
+        self._calendar = Calendar(case, speed) if from_now else None
+        units = unit_machines(case)
+        machines = {one.name: machine_for(case, one, devices, units) for one in devices}
+        self._machines = [*{**units, **machines}.values()]
+        self._network = EmulatedNetwork(case, devices, units, machines) if power_flow else None
+        self._undriven = [one for unit, one in units.items() if power_flow and unit not in machines]
+        self._ticked_s = self.started_s
+        self._events: list[Event] = []
+        self._tick()
         self.lock = threading.Lock()
         self.banks: dict[str, Bank] = {}
         ports: dict[tuple[str, int], dict[int, Bank]] = {}
         for device in devices:
-            machine, registers = machine_for(case, device), device.registers
+            machine, registers = machines[device.name], device.registers
             bank = (
                 PlainBank(machine, device, registers) if registers else SunSpecBank(machine, device)
             )
@@ -53,6 +80,9 @@ class Emulator:
                     f"device {device.name}: the emulator serves one unit at each Modbus id. "
                     "Use a copy of the map in which this one has a modbus_id of its own."
                 )
+        for event in events:
+            event.check(self.banks)
+        self._events = sorted(events, key=lambda event: event.at_s)
         with contextlib.ExitStack() as stack:
             listeners = {stack.enter_context(_listen(*key)): ids for key, ids in ports.items()}
             stack.pop_all()
@@ -62,6 +92,11 @@ class Emulator:
             target=asyncio.run, args=[self._serve(listeners)], name="emulator", daemon=True
         )
         self._thread.start()
+
+    @property
+    def flow(self) -> AcState | None:
+        """The true state of the network. None without a power flow, or if that has no solution."""
+        return self._network.flow if self._network else None
 
     def close(self) -> None:
         """Hang up on every client, and free the ports."""
@@ -84,6 +119,8 @@ class Emulator:
         while not self._stopping.is_set():
             for bank in self.banks.values():
                 self._catch_up(bank)
+            with self.lock:
+                self._tick()
             await asyncio.sleep(TICK_S)
         for server in servers:
             server.close()
@@ -91,6 +128,28 @@ class Emulator:
         while transports:
             transports.pop().abort()
             await asyncio.sleep(0)
+
+    def _tick(self) -> None:
+        """Bring the events, the profiles and the power flow up to now."""
+        now_s = time.monotonic()
+        while self._events and self._events[0].at_s <= now_s - self.started_s:
+            event = self._events.pop(0)
+            event.apply(self.banks[event.device])
+        profile_step = self._profile_step(now_s)
+        for machine in self._machines:
+            machine.profile_step = profile_step
+        for machine in self._undriven:
+            machine.advance(None, (now_s - self._ticked_s) * self._speed)
+        self._ticked_s = now_s
+        if self._network:
+            self._network.update(profile_step)
+
+    def _profile_step(self, now_s: float) -> int:
+        """The row of the profiles: by the clock, or else the case's steps over and over."""
+        case = self._case
+        if self._calendar:
+            return self._calendar.row(case.profiles, self._calendar.step_at(time.time()))
+        return int((now_s - self.started_s) * self._speed / 60 / case.step_minutes) % case.steps
 
     def _catch_up(self, bank: Bank) -> None:
         with self.lock:

@@ -1,11 +1,13 @@
 """The physics of emulated units and meters."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from dal_dispatch.arrays import clamp
 from dal_dispatch.case.model import Case
+from dal_dispatch.devices.meters import units_behind
 from dal_dispatch.devices.model import Device, Role
 from dal_dispatch.state import State
 from dal_dispatch.units.horizon import Horizon
@@ -28,15 +30,26 @@ class Machine:
         self.power_kw = self.power_kvar = 0.0
         self.soc: float | None = None
         self.capacity_kwh = 0.0
-        self._case, self._elapsed_s = case, 0.0
+        self.volts: tuple[float, ...] = ()  # of each phase, if it is on a power flow
+        self.profile_step = 0
+        self.follows_kw = self.follows_kvar = True
+        self._case = case
 
     @property
     def measured_kw(self) -> float | None:
         return self.power_kw
 
+    @property
+    def measured_kvar(self) -> float | None:
+        return self.power_kvar
+
+    def follow(self, setpoint_kw: float | None, setpoint_kvar: float, seconds: float) -> None:
+        """Let time pass under the set points that it does not ignore."""
+        self.power_kvar = setpoint_kvar if self.follows_kvar else 0.0
+        self.advance(setpoint_kw if self.follows_kw else None, seconds)
+
     def advance(self, setpoint_kw: float | None, seconds: float) -> None:
         """Let time pass at a set point, or with None under its own control."""
-        self._elapsed_s += seconds
         gap_kw = clamp(self._aim_kw(setpoint_kw), self.least_kw, self.most_kw) - self.power_kw
         reach_kw = self.size_kw * seconds / self.rise_s
         self.power_kw += clamp(gap_kw, -reach_kw, reach_kw)
@@ -45,9 +58,7 @@ class Machine:
         return setpoint_kw or 0.0
 
     def _now(self) -> Horizon:
-        """The case's steps, over and over from the moment that the machine was made."""
-        step = int(self._elapsed_s / 60 / self._case.step_minutes)
-        return self._case.ahead(State(profile_step=step % self._case.steps))
+        return self._case.ahead(State(profile_step=self.profile_step))
 
 
 class Engine(Machine):
@@ -81,24 +92,51 @@ class SolarInverter(Machine):
 
 
 class Charger(Machine):
-    """A flexible load that takes all that it is allowed."""
+    """A flexible load that takes all that it is allowed, while its vehicle is there."""
+
+    has_vehicle = True
 
     def _aim_kw(self, setpoint_kw: float | None) -> float:
+        if not self.has_vehicle:
+            return 0.0
         return self.least_kw if setpoint_kw is None else setpoint_kw
 
 
 class Meter(Machine):
-    """It shows the load of a bus. A grid connection's power is not known without the network."""
+    """A meter of a grid connection or a line, which shows what a power flow tells it."""
 
-    def __init__(self, case: Case, unit: Unit | None, bus_id: str) -> None:
+    def __init__(self, case: Case, unit: Unit | None) -> None:
         super().__init__(case, unit)
-        self._bus = next((bus for bus in case.buses if bus.id == bus_id), None)
-        self.size_kw = 4 * abs(self._bus.load_kw) if self._bus else self.size_kw
+        loads_kw = sum(map(abs, case.nominal_load_kw.values()))
+        others_kw = sum(one.size_kw for one in case.units if one.held_voltage_pu is None)
+        self.size_kw = 4 * loads_kw + 2 * others_kw  # the most that it must be able to show
+        self.flow_kva: complex | None = None
 
     @property
     def measured_kw(self) -> float | None:
-        bus = self._bus
-        return bus.load_kw * float(self._now().profile(bus.profile)[0]) if bus else None
+        return None if self.flow_kva is None else self.flow_kva.real
+
+    @property
+    def measured_kvar(self) -> float | None:
+        return None if self.flow_kva is None else self.flow_kva.imag
+
+
+class BusMeter(Machine):
+    """It shows the load of a bus, less the power of the machines behind it."""
+
+    def __init__(self, case: Case, bus_id: str, behind: Sequence[Machine]) -> None:
+        super().__init__(case, None)
+        self._number, self._behind = [bus.id for bus in case.buses].index(bus_id), behind
+        self.size_kw = 4 * abs(case.nominal_load_kw[bus_id]) + sum(one.size_kw for one in behind)
+
+    @property
+    def measured_kw(self) -> float | None:
+        load_kw = float(self._case.loads_kw(self._now())[self._number, 0])
+        return load_kw - sum(one.power_kw for one in self._behind)
+
+    @property
+    def measured_kvar(self) -> float | None:
+        return None
 
 
 _MACHINES: dict[Role, Any] = {
@@ -106,10 +144,22 @@ _MACHINES: dict[Role, Any] = {
     Role.GENERATOR: Engine,
     Role.SOLAR: SolarInverter,
     Role.LOAD: Charger,
+    Role.METER: Meter,
 }
 
 
-def machine_for(case: Case, device: Device) -> Machine:
-    unit = next((unit for unit in case.units if unit.id == device.unit), None)
-    kind = _MACHINES.get(Role.of(unit))
-    return kind(case, unit) if kind else Meter(case, unit, device.bus)
+def unit_machines(case: Case) -> dict[str, Machine]:
+    """A machine for each unit of a kind that can be emulated. A grid connection's is its meter."""
+    kinds = {role.value: kind for role, kind in _MACHINES.items()}
+    return {unit.id: kinds[unit.kind](case, unit) for unit in case.units if unit.kind in kinds}
+
+
+def machine_for(
+    case: Case, device: Device, devices: Sequence[Device], units: Mapping[str, Machine]
+) -> Machine:
+    """The machine of a device: that of its unit, or a new meter."""
+    if device.unit:
+        return units[device.unit]
+    if device.line:
+        return Meter(case, None)
+    return BusMeter(case, device.bus, [units[unit] for unit in units_behind(device, devices, case)])

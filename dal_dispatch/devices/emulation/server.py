@@ -49,7 +49,7 @@ class Session(asyncio.Protocol):
             if len(self._buffer) < end:
                 return
             request, self._buffer = self._buffer[HEADER.size : end], self._buffer[end:]
-            if bank := self._banks.get(modbus_id):
+            if (bank := self._banks.get(modbus_id)) and bank.answers:
                 self._catch_up(bank)
                 reply = answer(bank, request)
             else:

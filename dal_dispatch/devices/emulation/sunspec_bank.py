@@ -2,15 +2,16 @@
 
 import math
 import re
+from itertools import zip_longest
 
 from dal_dispatch.devices.emulation.bank import Bank
-from dal_dispatch.devices.emulation.machine import Machine
+from dal_dispatch.devices.emulation.machine import Machine, Meter
 from dal_dispatch.devices.model import Device, Role
 from dal_dispatch.devices.registers import Register, to_words
 from dal_dispatch.devices.sunspec import model704
 from dal_dispatch.devices.sunspec.control import Control
 from dal_dispatch.devices.sunspec.driver import CONTROLS
-from dal_dispatch.devices.sunspec.measurements import parse_sum
+from dal_dispatch.devices.sunspec.measurements import REACTIVE_POWERS, parse_sum, voltage_models
 from dal_dispatch.devices.sunspec.models import (
     BASES,
     COMMON,
@@ -19,6 +20,7 @@ from dal_dispatch.devices.sunspec.models import (
     MODELS,
     MOST_INPUTS,
     TEXTS,
+    VOLTAGES,
     split,
 )
 
@@ -70,6 +72,8 @@ class SunSpecBank(Bank):
             self._rate()
         for control in self._controls:
             self._offer(control)
+        self._voltages = self._offer_voltages()
+        self._reactive_power = self._offer_reactive_power()
         self._show()
 
     def put(self, values: dict[str, float | None]) -> None:
@@ -108,8 +112,6 @@ class SunSpecBank(Bank):
         machine = self.machine
         self.put({"701.ACType": 2, "701.St": 1, "701.InvSt": 3, "701.ConnSt": 1, "701.Alrm": 0})
         self._implement("702.WMaxRtg", self._base_w, self._base_w)
-        if self._reactive:
-            self._implement("701.Var", self._base_w)
         if machine.soc is not None:
             self.put({"702.WChaRteMaxRtg": min(-machine.least_kw * 1e3, self._base_w)})
             self.put({"702.WDisChaRteMaxRtg": min(machine.most_kw * 1e3, self._base_w)})
@@ -132,6 +134,27 @@ class SunSpecBank(Bank):
             self.writable.update(self._place(name).addresses)
         if control.remaining:
             self._implement(f"{control.model}.{control.remaining}", 0)
+
+    def _offer_voltages(self) -> list[str]:
+        """Implement the voltage of each phase that the machine has, and return their names."""
+        models = [m for m in voltage_models(self.machine.role, self._terms) if m in self._starts]
+        points = VOLTAGES[models[0]].to_neutral[: len(self.machine.volts)] if models else ()
+        names = [f"{models[0]}.{point}" for point in points]
+        for name in names:
+            self._implement(name, 1.3 * max(self.machine.volts))
+        return names
+
+    def _offer_reactive_power(self) -> tuple[str, int] | None:
+        """Implement the reactive power beside the active one, and return its name and sign."""
+        if not (self._reactive or (self.machine.volts and self.machine.measured_kvar is not None)):
+            return None
+        for active, sign in (*self._terms.items(), ("701.W", 1)):
+            model = split(active)[0]
+            for point in REACTIVE_POWERS:
+                if model in self._starts and point in MODELS[model]:
+                    self._implement(f"{model}.{point}", self._base_w)
+                    return f"{model}.{point}", sign
+        return None
 
     def _implement(self, name: str, largest: float, value: float = 0.0) -> None:
         """Give a point a value, and the finest scale factor with which `largest` fits an int16."""
@@ -180,10 +203,16 @@ class SunSpecBank(Bank):
             is_taker = len(self._terms) == 1 or (left_kw or 0) * sign > 0
             if left_kw is None:
                 self.put({name: None})
-            else:
-                self._update(name, left_kw * sign * 1e3 * is_taker)
-                left_kw *= not is_taker
-        self._update("701.Var", machine.power_kvar * 1e3 * self._terms.get("701.W", 1))
+                continue
+            # A meter's point comes back after a flow without a solution.
+            if isinstance(machine, Meter) or self.get(name) is not None:
+                self.put({name: left_kw * sign * 1e3 if is_taker else 0.0})
+            left_kw = 0.0 if is_taker else left_kw
+        if self._reactive_power:
+            (name, sign), kvar = self._reactive_power, machine.measured_kvar
+            self.put({name: None if kvar is None else sign * kvar * 1e3})
+        for name, volts in zip_longest(self._voltages, machine.volts[: len(self._voltages)]):
+            self.put({name: volts})
         self._update("713.SoC", 100 * (machine.soc or 0))
         for one in self._controls:
             self._update(f"{one.model}.{one.remaining}", math.ceil(self.remaining_s))

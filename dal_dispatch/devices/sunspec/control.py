@@ -86,7 +86,9 @@ class Control:
         lacks_value = self.reversion_value and block[self.reversion_value] is None
         problems = [NO_REVERSION_VALUE] if lacks_value and not target.releases else []
         # A device may keep to a shorter time than it was given.
-        return Plan(writes, min(timer_s or target.reversion_s, target.reversion_s), problems)
+        watchdog_s = min(timer_s or target.reversion_s, target.reversion_s)
+        reverts_to_safe = target.holds and block[self.reversion_value] is not None
+        return Plan(writes, watchdog_s, problems, reverts_to_safe=reverts_to_safe)
 
     def _arm(self, block: Block, target: Target) -> Iterator[Write]:
         value = self._left_behind(target)

@@ -1,7 +1,7 @@
 """The driver for SunSpec devices: it picks the points to read and the controls to write."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from dal_dispatch.devices.model import (
@@ -17,6 +17,7 @@ from dal_dispatch.devices.model import (
 )
 from dal_dispatch.devices.sunspec import measurements, model123, model124, model704, quirks, ratings
 from dal_dispatch.devices.sunspec.control import ENABLED, Control, Target
+from dal_dispatch.devices.sunspec.models import INVERTERS
 from dal_dispatch.devices.sunspec.scan import Models
 
 # The controls for each role, best first.
@@ -50,6 +51,7 @@ class SunSpecDriver:
             raise DeviceError(f"has serial number {found!r}, but the map says {device.serial!r}")
         self.terms = measurements.parse_sum(device.power_point) if device.power_point else {}
         self._stopped_polls = 0
+        self._sets_kvar = False
 
     def read(self) -> Status:
         models, is_battery = self._models, self._role is Role.BATTERY
@@ -61,8 +63,9 @@ class SunSpecDriver:
         least_kw, most_kw = self._range_kw()
         return Status(
             power_kw=measurements.power_kw(models, terms),
-            power_kvar=measurements.power_kvar(models, terms),
+            power_kvar=self._power_kvar(terms),
             soc=measurements.soc(models) if is_battery else None,
+            voltage=measurements.voltage(models, self._role, terms),
             least_kw=least_kw,
             most_kw=most_kw,
             problems=tuple(measurements.faults(models, self._role)),
@@ -91,6 +94,7 @@ class SunSpecDriver:
             )
         if setpoint.kvar is None or (reactive := self.reactive_control()) is None:
             return plan
+        self._sets_kvar = True
         kvar = None if setpoint.final and setpoint.releases else setpoint.kvar
         more = self._plan(reactive, replace(setpoint, safe_kw=0.0), self._coded(reactive, kvar))
         return Plan(
@@ -98,6 +102,7 @@ class SunSpecDriver:
             min(filter(None, (plan.watchdog_s, more.watchdog_s)), default=None),
             [*plan.problems, *(f"for reactive power, it {text}" for text in more.problems)],
             takes_kvar=True,
+            reverts_to_safe=plan.reverts_to_safe,
             is_rewritten=plan.is_rewritten,
         )
 
@@ -125,6 +130,18 @@ class SunSpecDriver:
         """What 100% of a control stands for."""
         stated = None if control.percent_of == "VArMax" else self._device.rating_kw
         return stated or ratings.base_kw(self._models, control, sign)
+
+    def _power_kvar(self, terms: Mapping[str, int]) -> float | None:
+        """The reactive power beside the active one.
+
+        A hybrid inverter has one reactive power for its battery and its sun, whose own powers are
+        DC. It counts for the unit that sets it.
+        """
+        models, is_dc = self._models, not any(name.endswith(".W") for name in terms)
+        if is_dc and self._sets_kvar and not quirks.is_agate(models):
+            inverters = [model for model in INVERTERS if model in models.places]
+            terms = {f"{model}.W": 1 for model in inverters[:1]}
+        return measurements.power_kvar(models, terms)
 
     def _present(self, choices: Iterable[Control]) -> list[Control]:
         return [one for one in choices if one.is_in(self._models.block(one.model))]

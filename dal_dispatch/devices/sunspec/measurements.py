@@ -1,12 +1,22 @@
-"""Which points hold a device's power, SoC and faults."""
+"""Which points hold a device's power, voltage, SoC and faults."""
 
+import math
 import re
 from collections.abc import Mapping
 
-from dal_dispatch.devices.model import Role
-from dal_dispatch.devices.sunspec.models import INPUT_LABELS, INVERTERS, METERS, MODELS, MPPT, split
+from dal_dispatch.devices.model import Role, Voltage
+from dal_dispatch.devices.sunspec.models import (
+    INPUT_LABELS,
+    INVERTERS,
+    METERS,
+    MODELS,
+    MPPT,
+    VOLTAGES,
+    split,
+)
 from dal_dispatch.devices.sunspec.quirks import is_agate
 from dal_dispatch.devices.sunspec.scan import Models
+from dal_dispatch.devices.voltage import live_phases
 
 POWERS = tuple(
     f"{model}.{point}"
@@ -15,6 +25,8 @@ POWERS = tuple(
     if point == "W" or point.endswith("DCW")
 )
 SOCS = ("713.SoC", "124.ChaState", "802.SoC")
+NOMINAL_VOLTS = ("702.VNom", "702.VNomRtg", "121.VRef")
+REACTIVE_POWERS = ("Var", "VAr", "VAR")  # as the models spell it
 FAULTS = {
     "is disconnected from the grid": {"701.ConnSt": 0},
     "reports an inverter fault": {"701.InvSt": 6} | {f"{m}.St": 7 for m in INVERTERS[1:]},
@@ -72,8 +84,33 @@ def power_kvar(models: Models, terms: Mapping[str, int]) -> float | None:
         return None
     ((name, sign),) = terms.items()
     model, point = split(name)
-    found = models.first(*(f"{model}.{spelling}" for spelling in ("Var", "VAr", "VAR")))
+    found = models.first(*(f"{model}.{spelling}" for spelling in REACTIVE_POWERS))
     return power_kw(models, {found: sign}) if found and point == "W" else None
+
+
+def voltage_models(role: Role, terms: Mapping[str, int]) -> list[int]:
+    """The models in which to look for a device's voltage: first those that hold its power."""
+    own = [split(name)[0] for name in terms]
+    usual = METERS if role is Role.METER else INVERTERS
+    return [model for model in (*own, *usual) if model in VOLTAGES]
+
+
+def voltage(models: Models, role: Role, terms: Mapping[str, int]) -> Voltage | None:
+    """The voltage of each phase, or else what comes nearest to it among the implemented points."""
+    nominal = None
+    if role is not Role.METER:
+        nominal = next(filter(None, (models[name] for name in NOMINAL_VOLTS)), None)
+    for model in voltage_models(role, terms):
+        block, names = models.block(model), VOLTAGES[model]
+        if volts := live_phases(block[name] for name in names.to_neutral):
+            return Voltage(volts, nominal_volts=nominal)
+        between = live_phases(block[name] for name in names.between_phases)
+        if len(between) == 3:
+            return Voltage(tuple(one / math.sqrt(3) for one in between), True, nominal)
+        # A single-phase inverter may give the voltage between its two wires as that of two phases.
+        if single := next(filter(None, (*(block[name] for name in names.means), *between)), None):
+            return Voltage((single,), nominal_volts=nominal)
+    return None
 
 
 def soc(models: Models) -> float | None:

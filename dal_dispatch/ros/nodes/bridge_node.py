@@ -25,7 +25,7 @@ class BridgeNode(DispatchNode):
         keys: Mapping[str, bytes],
     ) -> None:
         super().__init__(f"bridge_{names.slug(part.name)}", settings, keys)
-        self._name, self._rig = part.name, Rig(part.name, part.case, devices)
+        self._name, self._rig = part.name, Rig(part, devices, simulated_loads=True)
         self._plant = self.peer("the plant", key_name("rig", part.name))
         self._plant.advertise(names.topic(part.name, "readings"))
         self._plant.listen(names.topic(part.name, "commands"), Commands, self._on_commands)

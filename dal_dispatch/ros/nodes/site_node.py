@@ -71,7 +71,7 @@ class SiteNode(OperatedNode):
             self._external_rig = self.peer("the rig", key_name("rig", me))
             self._external_rig.advertise(names.topic(me, "commands"))
             self._external_rig.listen(names.topic(me, "readings"), Readings, self._on_readings)
-        self._rig = Rig(me, part.case, devices) if devices else None
+        self._rig = Rig(part, devices) if devices else None
         if self._rig:
             TIMERS.every(0.1, self._read_devices)
         self._wake_up = WakeUp(self.advance)
