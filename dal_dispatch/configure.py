@@ -10,7 +10,7 @@ from typing import Any, TypeAlias, TypeVar, get_args, get_origin
 
 import yaml
 
-from dal_dispatch.case.ac_checks import find_ac_problems, find_unsupported
+from dal_dispatch.case.ac_checks import find_ac_problems
 from dal_dispatch.case.model import MAX_HORIZON, Case, bus_owners
 from dal_dispatch.case.neighbours import link_between
 from dal_dispatch.case.scale import Scale, scale_of
@@ -115,11 +115,6 @@ def fit(case: Case, settings: S, *, has_sites: bool = False) -> tuple[Case, S]:
     require_solvers(settings.solver)
     if case.network == "ac" and (found := [f"{case.name}: {m}" for _, m in find_ac_problems(case)]):
         raise InputError(*found)
-    if case.network == "ac" and (unsupported := list(find_unsupported(case))):
-        raise InputError(
-            f"{case.name}: the AC dispatch does not know {listing(unsupported)}. To dispatch"
-            " without the voltages and check them afterwards, use --network transport --ac."
-        )
     true = plant_case_of(case, settings)
     if true.network != case.network:
         settings = dataclasses.replace(settings, ac=True)  # so that its power flow is recorded

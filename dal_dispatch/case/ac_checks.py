@@ -19,20 +19,6 @@ def find_ac_problems(case: Case) -> Iterator[Problem]:
     yield from phase_checks.find_cut_neutrals(case)
 
 
-def find_unsupported(case: Case) -> Iterator[str]:
-    """What the power flow knows, but the dispatch under `network: ac` does not."""
-    if case.is_unbalanced:
-        yield "phases"
-    if case.loads or case.shunts:
-        yield "the sections loads and shunts"
-    if any(bus.base_kv for bus in case.buses):
-        yield "a bus's own base_kv"
-    if any(math.isfinite(line.max_amps) for line in case.lines):
-        yield "max_amps"
-    if any(grid.r_ohm or grid.x_ohm for grid in case.grid):
-        yield "the impedance of a grid connection"
-
-
 def find_power_flow_problems(case: Case) -> Iterator[Problem]:
     """The same for a power flow alone, which leaves an island without a grid connection out."""
     yield from (missing := list(_missing_values(case)))

@@ -23,7 +23,7 @@ from dal_dispatch.control.negotiation import Context, Negotiation
 from dal_dispatch.control.setpoints import first_step
 from dal_dispatch.errors import InputError
 from dal_dispatch.messages import Measurement, Packet, Rejected, Setpoints, Status
-from dal_dispatch.network.ac import Ac
+from dal_dispatch.network.model import Network
 from dal_dispatch.network.transport import Transport
 from dal_dispatch.settings import Settings
 from dal_dispatch.state import State
@@ -213,6 +213,14 @@ class Controller:
         )
 
 
+def _network(part: Slice, *, is_ac: bool) -> Network:
+    if not is_ac:
+        return Transport(part)
+    from dal_dispatch.network.ac import Ac  # it needs SciPy, which is slow to import
+
+    return Ac(part)
+
+
 def _method(part: Slice, settings: Settings) -> Method:
     assert settings.penalty is not None and settings.tolerance is not None
     penalty = settings.penalty * part.scale.power_kw / part.scale.price
@@ -220,7 +228,7 @@ def _method(part: Slice, settings: Settings) -> Method:
     if is_ac and part.case.network != "ac":
         raise InputError("network is ac, but the case was split for transport. Split it again.")
     if settings.algorithm in ("admm", "central"):
-        network = (Ac if is_ac else Transport)(part)
+        network = _network(part, is_ac=is_ac)
         tolerance = settings.tolerance / part.scale.power_kw
         return Admm(network, penalty=penalty, tolerance=tolerance, solver=settings.solver)
     etas = {link_between(*item.between): item.eta for item in settings.lines}

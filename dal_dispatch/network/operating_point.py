@@ -1,0 +1,210 @@
+"""A slice's power flow at some inputs, with its first and second derivatives.
+
+The circuit is linear, so the only equations that are not are those of the legs that carry a given
+power: V conj(I) = S. Differentiated, they give the slopes of the currents, and through them those
+of every output. One adjoint solve gives what power is worth at each leg, and with it the Hessian
+of the Lagrangian, reduced to the inputs.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dal_dispatch.arrays import Array, Complex, Indices
+from dal_dispatch.network.equations import Equations
+from dal_dispatch.network.reduction import Jacobian
+
+# Far from the agreement, the inputs can be such that no feeder carries them.
+_HELD_PU, _ACROSS_PU = (0.6, 1.5), (0.5, 3.5)
+_ITERATIONS, _SETTLED_PU = 12, 1e-7
+
+
+class Demand(NamedTuple):
+    """The loads at their rated voltage, by leg and step."""
+
+    kva: Complex
+    kva_per_kw_shed: Complex
+
+
+class OperatingPoint:
+    """The power flow for some inputs, which are by row and step. It starts from `currents`.
+
+    Where it has no solution those currents stay, and the slopes carry what they leave unbalanced.
+    """
+
+    def __init__(
+        self, equations: Equations, demand: Demand, inputs: Array, currents: Complex
+    ) -> None:
+        self.equations, self.demand, self.inputs = equations, demand, inputs.copy()
+        lowest, highest = ((pu**2 - 1) / (2 * equations.per_kw) for pu in _HELD_PU)
+        self.inputs[equations.u_inputs] = inputs[equations.u_inputs].clip(lowest, highest)
+        feeds = inputs[: equations.feeds] + 1j * inputs[equations.feeds : 2 * equations.feeds]
+        self._fed_kva = feeds[equations.feed_of_leg] * equations.share_of_leg[:, None]
+        shed_kw = inputs[equations.shed_inputs[equations.bus_of_leg]]
+        self._served_kva = demand.kva - demand.kva_per_kw_shed * shed_kw
+
+        self.drives = self._solve(np.vstack([currents, equations.held_voltages(self.inputs)]))
+        self.readings = equations.read(self.drives)
+        self.outputs = equations.outputs(self.readings)
+        self.currents = self.drives[: equations.driven]
+        self._across = _nonzero(self.readings[: equations.driven])
+        self.unbalanced_kva = self._leg_kva(self._across) - self._across * self.currents.conj()
+        self.chosen: Indices | None = None
+
+    def choose(self, chosen: Indices) -> None:
+        """Work out the slopes by some of the inputs. A last column balances the legs."""
+        if self.chosen is not None and np.array_equal(chosen, self.chosen):
+            return
+        equations, (drives, inputs, weights) = self.equations, self._direct_slopes
+        column = np.full(equations.input_count, -1)
+        column[chosen] = np.arange(len(chosen))
+        used = column[inputs] >= 0
+        sides = np.zeros((self.inputs.shape[1], equations.drives, len(chosen) + 1), dtype=complex)
+        sides[:, drives[used], column[inputs[used]]] = weights[used].T
+        sides[:, : equations.driven, -1] = (self.unbalanced_kva / self._across).conj().T
+        self.chosen, self._slopes = chosen, self._jacobian.solve(sides)
+
+    def slopes(self, outputs: Indices) -> Complex:
+        """By step, output and column."""
+        by_a, by_b = (factor[outputs].T[..., None] for factor in self._output_slopes)
+        a, b = self._reading_slopes(outputs)
+        return by_a * a + by_b * b.conj()
+
+    def predict(self, move: Array) -> tuple[Complex, Complex]:
+        """To first order, the drives' change and all outputs after the chosen inputs move."""
+        equations, (by_a, by_b) = self.equations, self._output_slopes
+        change = (self._slopes[..., :-1] @ move.T[..., None])[..., 0].T + self._slopes[..., -1].T
+        readings = equations.reduction.read(change)
+        outputs = self.outputs + by_a * readings[equations.a] + by_b * readings[equations.b].conj()
+        return change, outputs
+
+    def worth(self, prices: Complex) -> "Worth":
+        """The derivatives of Re(prices' outputs)."""
+        equations, (by_a, by_b) = self.equations, self._output_slopes
+        priced = np.flatnonzero(prices.any(axis=1))
+        on_readings = np.zeros_like(self.readings)
+        np.add.at(on_readings, equations.a[priced], prices[priced] * by_a[priced])
+        np.add.at(on_readings, equations.b[priced], (prices[priced] * by_b[priced]).conj())
+        on_drives = self._jacobian.solve_adjoint(equations.reduction.read_transposed(on_readings))
+        drives, inputs, weights = self._direct_slopes
+        gradient = np.zeros_like(self.inputs)
+        np.add.at(gradient, inputs, (on_drives[drives] * weights).real)
+        on_power = on_drives[: equations.driven].conj() / self._across
+        return Worth(prices, gradient, on_power, on_drives[equations.driven :])
+
+    def hessian(self, worth: "Worth") -> Array:
+        """By step and the chosen inputs twice. It leaves out how loads curve with the voltage."""
+        equations, driven, slopes = self.equations, self.equations.driven, self._slopes[..., :-1]
+        priced = np.flatnonzero(worth.prices.any(axis=1))
+        a, b = (x[..., :-1] for x in self._reading_slopes(priced))
+        prices = worth.prices[priced].T[..., None]
+        is_logarithm = np.isin(priced, equations.logarithms)[:, None]
+        at_point = _nonzero(self.readings[equations.a[priced]]).T[..., None]
+        of_outputs = prices * np.where(is_logarithm, -a / at_point**2, 2 * b.conj())
+
+        across = equations.reduction.read(slopes, slice(driven))
+        of_legs = -2 * worth.on_power.T[..., None] * slopes[:, :driven].conj()
+
+        # A held voltage is the root of u, turned by the angle.
+        held = self.drives[driven:].T[..., None]
+        relative, price = slopes[:, driven:] / held, worth.on_held.T[..., None] * held
+        left = np.concatenate([a, across, relative, relative.real], axis=1)
+        right = np.concatenate(
+            [of_outputs, of_legs, price * relative, -2 * price * relative.real], 1
+        )
+        matrices = (left.swapaxes(1, 2) @ right).real
+        return (matrices + matrices.swapaxes(1, 2)) / 2
+
+    def _solve(self, guess: Complex) -> Complex:
+        """Iterate I = conj(S / V), and keep the steps in which that settles on sane voltages."""
+        reduction, legs = self.equations.reduction, slice(self.equations.driven)
+        drives, first = guess.copy(), reduction.read(guess, legs)
+        across, change = first, np.zeros(guess.shape[1])
+        with np.errstate(all="ignore"):
+            for _ in range(_ITERATIONS):
+                safe = _nonzero(across)
+                drives[legs] = (self._leg_kva(safe) / safe).conj()
+                last, across = across, reduction.read(drives, legs)
+                change = np.abs(across - last).max(axis=0, initial=0.0)
+                if not change.max() > _SETTLED_PU:
+                    break
+        has_settled = (change < 1e-3) & _is_sane(across)
+        guess[legs] *= _is_sane(first)
+        return np.where(has_settled, drives, guess)
+
+    def _leg_kva(self, across: Complex) -> Complex:
+        """The power into the network."""
+        return np.vstack([-self._drawn(self._served_kva, across), self._fed_kva])
+
+    def _drawn(self, rated_kva: Complex, across: Complex, *, slope: bool = False) -> Complex:
+        """What the loads draw at the voltages across their legs, or its slope by their size."""
+        circuit, legs = self.equations.circuit, self.equations.load_legs
+        if circuit.has_constant_loads:
+            return np.zeros_like(rated_kva) if slope else rated_kva
+        response = circuit.load_slopes if slope else circuit.load_response
+        active, reactive = response(np.abs(across[: len(legs)]), legs)
+        return rated_kva.real * active + 1j * rated_kva.imag * reactive
+
+    @cached_property
+    def _jacobian(self) -> Jacobian:
+        across, loads = self._across, len(self.equations.load_legs)
+        alpha, beta = np.zeros((2, *self.drives.shape), dtype=complex)
+        by_size = -self._drawn(self._served_kva, across, slope=True)
+        alpha[:loads] = by_size.conj() / (2 * np.abs(across[:loads]))
+        beta[: len(across)] = (alpha[: len(across)] * across - self.currents) / across.conj()
+        return self.equations.reduction.jacobian(alpha, beta)
+
+    @cached_property
+    def _direct_slopes(self) -> tuple[Indices, Indices, Complex]:
+        """How the inputs move the drives while the voltages stand still: rows, columns, values."""
+        equations, across, loads = self.equations, self._across, len(self.equations.load_legs)
+        fed, held = (
+            np.arange(loads, equations.driven),
+            np.arange(equations.driven, equations.drives),
+        )
+        by_shed = (self._drawn(self.demand.kva_per_kw_shed, across) / across[:loads]).conj()
+        by_p = equations.share_of_leg[:, None] / across[fed].conj()
+        by_angle = 1j * equations.per_kw * self.drives[held]
+        by_u = -1j * by_angle / (1 + 2 * equations.per_kw * self.inputs[equations.u_inputs])
+        parts = (
+            (np.arange(loads), equations.shed_inputs[equations.bus_of_leg], by_shed),
+            (fed, equations.feed_of_leg, by_p),
+            (fed, equations.feeds + equations.feed_of_leg, -1j * by_p),
+            (held, equations.u_inputs, by_u),
+            (held, equations.angle_inputs, by_angle),
+        )
+        drives, inputs, weights = zip(*parts, strict=True)
+        return np.concatenate(drives), np.concatenate(inputs), np.concatenate(weights)
+
+    @cached_property
+    def _output_slopes(self) -> tuple[Complex, Complex]:
+        """Of each output, by its reading a and by the conjugate of its reading b."""
+        equations = self.equations
+        by_a, by_b = self.readings[equations.b].conj(), self.readings[equations.a]
+        by_a[equations.logarithms] = 1 / by_b[equations.logarithms]
+        return by_a, by_b
+
+    def _reading_slopes(self, outputs: Indices) -> tuple[Complex, Complex]:
+        both = np.concatenate([self.equations.a[outputs], self.equations.b[outputs]])
+        slopes = self.equations.reduction.read(self._slopes, both)
+        return slopes[:, : len(outputs)], slopes[:, len(outputs) :]
+
+
+class Worth(NamedTuple):
+    """What changes are worth, at some prices on the outputs. Arrays are by row and step."""
+
+    prices: Complex
+    gradient: Array  # by input
+    on_power: Complex  # of each driven leg
+    on_held: Complex  # on each held voltage
+
+
+def _is_sane(across: Complex) -> np.ndarray:
+    """By step."""
+    size = np.abs(across)
+    return np.logical_and.reduce((size > _ACROSS_PU[0]) & (size < _ACROSS_PU[1]))
+
+
+def _nonzero(voltages: Complex) -> Complex:
+    return np.where(np.abs(voltages) > 1e-3, voltages, 1e-3)
