@@ -92,7 +92,7 @@ class Commissioning:
             self._report(Finding("end", is_safe, text))
 
     def _check_voltage(self, status: Status) -> None:
-        if self._sensor is None:
+        if self._sensor is None or self._device.ignore_voltage:
             return
         if status.voltage is None:
             self._report(Finding("voltage", None, "it does not report its voltage"))

@@ -50,6 +50,7 @@ class Device:
     tolerance_kw: float | None = None
     rating_kw: float | None = None
     nominal_volts: float | None = None
+    ignore_voltage: bool = False
     own_connection: bool | None = None
     guard_flash: bool | None = None
     power_point: str | None = None

@@ -33,7 +33,7 @@ class Rig:
         self._loads = {one.bus: LoadMeter(one, devices, case) for one in devices if one.bus}
         self._lines = {one.name: matching_ends(one, ends)[0] for one in devices if one.line}
         # Without the AC model, no voltage has a band to be held against.
-        sensors = devices if case.network == "ac" else ()
+        sensors = [one for one in devices if case.network == "ac" and not one.ignore_voltage]
         self._sensors = {one.name: VoltageSensor(one, case) for one in sensors}
         self._unswitched = [*self._loads] if simulated_loads else [bus.id for bus in case.buses]
         self._commanded = self._settled = (0, 0)  # run and step

@@ -141,6 +141,12 @@ def test_meters_on_lines_and_voltages_reach_the_readings(mid):
     assert (found.load_kw, found.unswitched) == ({}, ["b"])
 
 
+def test_a_voltage_can_be_ignored(mid):
+    _, wait = mid((SunSpec({203: SCALED | PHASES}), {"bus": "b", "ignore_voltage": True}))
+    found = wait(setpoint_kw={})
+    assert (found.by_sensor(), found.load_kw) == ({}, {"b": 0})
+
+
 def test_a_plant_may_shed_the_load_that_it_simulates(mid):
     _, wait = mid((inverter(), {"unit": "pv_b"}), simulated_loads=True)
     found = wait(setpoint_kw={"pv_b": 3}, setpoint_kvar={"pv_b": -2})
