@@ -6,6 +6,8 @@ A line has these series, all at its to end:
     voltage_pu                the voltage
     may_rise_pu, may_drop_pu  how far that voltage may move before a bus that the line feeds
                               leaves its band
+    strain                    the share by which load alone breaks a limit between the line and
+                              the grid, or else a negative number
 
 An unbalanced case adds kw, kvar, voltage_pu and angle_deg of each phase, as in `kw_a`.
 """
@@ -24,7 +26,7 @@ from dal_dispatch.state import PHASES
 
 def series_names(case: Case) -> list[str]:
     """The series that each boundary line of a case has."""
-    names = ["kw", "kvar", "voltage_pu", "may_rise_pu", "may_drop_pu"]
+    names = ["kw", "kvar", "voltage_pu", "may_rise_pu", "may_drop_pu", "strain"]
     if case.is_unbalanced:
         by_phase = ("kw", "kvar", "voltage_pu", "angle_deg")
         names += [f"{name}_{phase}" for phase in PHASES for name in by_phase]

@@ -13,6 +13,7 @@ from dal_dispatch.units.horizon import Horizon
 from dal_dispatch.units.rows import FALLBACK_FLOW_PRIORITY, NETWORK_LIMIT_PRIORITY, Rows, Sum
 
 _OTHER_FLOWS = 0.02  # their share of the price at which total active power leaves its fallback
+_STRAINED = 0.005
 # In multiples of the scale: how firmly a voltage or an angle keeps its value.
 _FIRM, _LOOSE = 1e4, 1e-4
 
@@ -79,14 +80,19 @@ def _series(ahead: Horizon, port: Port) -> dict[str, Array]:
     """A line's series over the horizon.
 
     Where the upper limit is the nearer one, the fed end reckons with the highest voltage that the
-    feeding side may bring. So it does not use room that the other side has used already.
+    feeding side may bring. So it does not use room that the other side has used already. And where
+    the fallback flow itself strains the feeder, it aims to draw nothing.
     """
     given = ahead.state.fallback[str(port.line)]
-    series = {name: np.array(values[: ahead.steps]) for name, values in given.items()}
+    series = {name: np.array(values[: ahead.steps], dtype=float) for name, values in given.items()}
     if not port.is_fed:
         return series
     rise_pu = series["may_rise_pu"].clip(min=0) * (series["may_rise_pu"] < series["may_drop_pu"])
-    return {
-        name: values + rise_pu if name.startswith("voltage_pu") else values
-        for name, values in series.items()
-    }
+    drawn_kw = -series["kw"] if port.is_from_end else series["kw"]
+    relieves = (series["strain"] > _STRAINED) & (drawn_kw > 0)
+    for name, values in series.items():
+        if name.startswith("voltage_pu"):
+            values += rise_pu
+        elif name.startswith("kw"):
+            values[relieves] = 0.0
+    return series

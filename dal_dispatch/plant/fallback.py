@@ -30,14 +30,14 @@ def prepare(case: Case, given_kw: Mapping[str, float], *, field: bool) -> Prepar
     case = with_fallback_limits(case, given_kw)
     parts, warnings = slices_of(case), []
     by_sun = broken_by_sun(case, given_kw) if case.solar else []
-    broken = {found.fault: found for found in by_sun}
+    broken = dict.fromkeys(found.fault for found in by_sun)
     if field and len(parts) > 1:
         try:
             flows, at_some_time = fallback_flows(case, given_kw, parts.values())
         except RunError as error:
             warnings.append(f"there are no fallback flows, since with all sites gone {error}.")
         else:
-            broken = {found.fault: found for found in at_some_time} | broken
+            broken |= dict.fromkeys(at_some_time)
             for name, part in parts.items():
                 parts[name] = replace(part, fallback={p.line: flows[p.line] for p in part.ports})
     if by_sun and chosen:
@@ -46,10 +46,10 @@ def prepare(case: Case, given_kw: Mapping[str, float], *, field: bool) -> Prepar
             f" ({_named(by_sun)}). Lower safe_kw or fallback_kw, or leave out on_exit."
         )
     elif broken:
-        warnings.append(f"with all sites gone, the feeder has: {_named(broken.values())}")
+        warnings.append(f"with all sites gone, the feeder at times has: {_named(broken)}.")
     return Prepared(case, parts, warnings)
 
 
-def _named(broken: Iterable[Violation]) -> str:
+def _named(broken: Iterable[Violation | str]) -> str:
     texts = [str(found) for found in broken]
     return "; ".join(texts[:3]) + (f"; and {len(texts) - 3} more" if texts[3:] else "")

@@ -12,14 +12,15 @@ from dal_dispatch.case.feeding import feeding_of
 from dal_dispatch.case.model import Case, bus_owners
 from dal_dispatch.case.slice import Slice
 from dal_dispatch.errors import RunError
-from dal_dispatch.graph import search
+from dal_dispatch.graph import path_to_root, search
 from dal_dispatch.plant.fallback_limits import Loading, Unattended
 from dal_dispatch.plant.power_flow import AcState
-from dal_dispatch.plant.violations import Violation, violations
+from dal_dispatch.plant.violations import violations
 from dal_dispatch.series.profiles import Profiles
 from dal_dispatch.state import PHASES, State
 
 _NO_BOUND_PU = 1.0
+_TYPICAL_DROP_PU = 0.05  # of which a voltage that is too low counts as a share
 # A response has this many points, and reaches to this multiple of its profile's largest value.
 _POINTS, _REACH = 41, 2.0
 
@@ -28,7 +29,7 @@ _Values: TypeAlias = dict[int, dict[str, float]]  # by line and series
 
 def fallback_flows(
     case: Case, given_kw: Mapping[str, float], parts: Collection[Slice]
-) -> tuple[dict[int, FallbackFlow], list[Violation]]:
+) -> tuple[dict[int, FallbackFlow], list[str]]:
     """The flow of each boundary line, and the limits that the feeder breaks at some time.
 
     Raises RunError if the power flow of some row of the profiles has no solution.
@@ -37,11 +38,11 @@ def fallback_flows(
     lines = _BoundaryLines(case, [bus for part in parts for bus in part.low_buses.no_load_pu])
     rows, places = _distinct_rows(case)
     by_row = []
-    broken: dict[str, Violation] = {}
+    broken: dict[str, None] = {}
     for row in rows:
         if not (ac := _flow(feeder, State(profile_step=row))):
             raise RunError(f"the AC power flow has no solution in row {row} of the profiles")
-        broken = {found.fault: found for found in violations(case, ac)} | broken
+        broken |= dict.fromkeys(found.fault for found in violations(case, ac))
         by_row.append(lines.read(ac))
 
     # A site gets forecasts only of the profiles that it uses itself.
@@ -55,7 +56,7 @@ def fallback_flows(
             Profiles(columns=columns, start=case.profiles.start),
             {name: by_line[number] for name, by_line in responses.items() if by_line},
         )
-    return flows, list(broken.values())
+    return flows, list(broken)
 
 
 def _flow(feeder: Unattended, state: State) -> AcState | None:
@@ -108,11 +109,14 @@ class _BoundaryLines:
         for bus in low_buses:  # nobody is to shed load for those
             self._band[0, self._place[bus]] = 0.0
 
-        fed = dict(feeding_of(case).feeders)
+        feeding = feeding_of(case)
+        fed = dict(feeding.feeders)
         children: list[list[int]] = [[] for _ in case.buses]
+        parents = {bus.id: bus.id for bus in case.buses}
         for number, bus in fed.items():
             line = case.lines[number]
             parent = line.from_bus if bus == line.to_bus else line.to_bus
+            parents[bus] = parent
             children[self._place[parent]].append(self._place[bus])
         # The buses that each one feeds. A line that closes a loop feeds none.
         self.behind = {
@@ -120,9 +124,34 @@ class _BoundaryLines:
             for number, line in enumerate(case.lines)
             if owner[line.from_bus] != owner[line.to_bus]
         }
+        # The buses of the sites between each one and the grid. In a mesh, that may be any site.
+        self._upstream = {}
+        for number in self.behind:
+            sites = set(case.subsystems)
+            if not feeding.is_meshed and number in fed:
+                sites = {owner[bus] for bus in path_to_root(parents, parents[fed[number]])}
+            self._upstream[number] = np.array([owner[bus.id] in sites for bus in case.buses])
+        self._from_bus = np.array([self._place[line.from_bus] for line in case.lines], dtype=int)
+        self._to_bus = np.array([self._place[line.to_bus] for line in case.lines], dtype=int)
 
     def read(self, ac: AcState) -> _Values:
-        return {number: dict(self._values(number, ac)) for number in self.behind}
+        strain = self._strain(ac)
+        return {
+            number: dict(self._values(number, ac), strain=round(float(strain[buses].max()), 5))
+            for number, buses in self._upstream.items()
+        }
+
+    def _strain(self, ac: AcState) -> Array:
+        """By bus, the share by which its voltage is too low, or a line or its import too high."""
+        low_pu = np.fmax(self._band[0] - np.abs(ac.phasors_pu), -1.0).max(axis=1)
+        strain = np.maximum(low_pu / _TYPICAL_DROP_PU, -1.0)
+        for buses in (self._from_bus, self._to_bus):
+            np.fmax.at(strain, buses, ac.loading - 1)
+        for unit, kw in zip(self._case.units, ac.unit_kw.tolist(), strict=True):
+            if unit.held_voltage_pu is not None and unit.range_kw[1] > 0:
+                at = self._place[unit.bus]
+                strain[at] = max(strain[at], kw / unit.range_kw[1] - 1)
+        return strain
 
     def _values(self, number: int, ac: AcState) -> Iterator[tuple[str, float]]:
         end, behind = self._place[self._case.lines[number].to_bus], self.behind[number]

@@ -69,6 +69,12 @@ def test_in_the_evening_the_transformer_is_filled_but_not_overloaded(name, max_k
     assert ac.loading[0] == pytest.approx(1, abs=0.005)
 
 
+def test_sites_that_are_cut_off_relieve_a_transformer_that_their_load_would_overload():
+    case = replace(EVENING, lines=(replace(EVENING.lines[0], max_kva=25), *EVENING.lines[1:]))
+    ac, _ = true_street(case, killed("head"))
+    assert ac.substation_kw == pytest.approx(30 - 2 * 5, abs=0.5)
+
+
 def test_cars_leave_enough_voltage_for_the_load_behind_a_killed_site():
     case = replace(EVENING, lines=(replace(NOON.lines[0], max_kva=100), *NOON.lines[1:]))
     ac, _ = true_street(replace(case, voltage_min_pu=0.925), killed("tail"))
