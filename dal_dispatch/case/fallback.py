@@ -46,6 +46,7 @@ class FallbackFlow:
 
     series: Profiles
     responses: Mapping[str, Response]
+    is_cut_off: bool = False  # without the far site, this end has no other way to the grid
 
     def at(
         self, rows: Sequence[int], profiles: Profiles, forecast: Mapping[str, Sequence[float]]

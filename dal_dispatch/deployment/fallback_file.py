@@ -27,6 +27,7 @@ def write_flows(part: Slice, folder: Path) -> None:
     start = next(iter(part.fallback.values())).series.start
     lines = {
         line: {
+            "is_cut_off": flow.is_cut_off,
             "series": _as_lists(flow.series.columns),
             "responses": {
                 name: _as_lists({"values": response.values, **response.series})
@@ -80,7 +81,10 @@ def _flow(given: Any, names: list[str], start: datetime | None) -> FallbackFlow:
     for profile, response in given["responses"].items():
         columns = _columns(response, [*names, "values"])
         responses[profile] = Response(columns.pop("values"), columns)
-    return FallbackFlow(Profiles(columns=_columns(given["series"], names), start=start), responses)
+    if not isinstance(given["is_cut_off"], bool):
+        raise ValueError("is_cut_off is neither true nor false")
+    series = Profiles(columns=_columns(given["series"], names), start=start)
+    return FallbackFlow(series, responses, given["is_cut_off"])
 
 
 def _columns(given: Any, names: list[str]) -> dict[str, Array]:

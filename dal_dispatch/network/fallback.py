@@ -9,7 +9,6 @@ from dal_dispatch.arrays import Array
 from dal_dispatch.case.slice import Port
 from dal_dispatch.network import offsets
 from dal_dispatch.network.model import ACTIVE_POWER, Network, Terminal
-from dal_dispatch.units.horizon import Horizon
 from dal_dispatch.units.rows import FALLBACK_FLOW_PRIORITY, NETWORK_LIMIT_PRIORITY, Rows, Sum
 
 _OTHER_FLOWS = 0.02  # their share of the price at which total active power leaves its fallback
@@ -25,23 +24,25 @@ def has_fallback(network: Network, port: Port) -> bool:
 def add_variables(network: Network, rows: Rows, port: Port, last: Array) -> list[Sum]:
     """One variable for each quantity of a held line. `add_limits` has to follow.
 
-    A site that is gone draws what it draws, so the feeding end cannot choose the flow. The end that
-    is fed cannot choose the voltage. `last` is the schedule that was last agreed.
+    A site that is gone draws what it draws, so the feeding end cannot choose the flow. An end that
+    is cut off cannot choose the voltage. `last` is the schedule that was last agreed.
     """
     scale, values = network.part.scale, []
-    schedule = network.schedule_of(port, _series(network.ahead, port), last)
+    schedule = network.schedule_of(port, _series(network, port), last)
     for quantity, wish in zip(network.quantities, schedule, strict=True):
         if not quantity.is_flow:
-            stiffness = _FIRM if port.is_fed and quantity.name != "angle" else _LOOSE
+            stiffness = _FIRM if _is_cut_off(network, port) and quantity.name != "angle" else _LOOSE
             values.append(rows.near(wish, stiffness * scale.price / scale.power_kw / 2))
         else:
-            values.append(rows.variable() if port.is_fed else rows.variable(wish, wish))
+            values.append(
+                rows.variable() if _is_cut_off(network, port) else rows.variable(wish, wish)
+            )
     return values
 
 
 def add_limits(network: Network, rows: Rows, terminal: Terminal) -> None:
-    """Keep the fed end to the flow, and the feeding end to a voltage that suits those behind."""
-    if terminal.port.is_fed:
+    """Keep an end that is cut off to the flow, and another to a voltage that suits those behind."""
+    if _is_cut_off(network, terminal.port):
         _keep_flow(network, rows, terminal)
     else:
         _keep_voltage(network, rows, terminal)
@@ -51,7 +52,7 @@ def _keep_flow(network: Network, rows: Rows, terminal: Terminal) -> None:
     """The flow gives way before load is shed."""
     ahead, port = network.ahead, terminal.port
     nothing = np.zeros((len(network.quantities), ahead.steps))
-    schedule = network.schedule_of(port, _series(ahead, port), nothing)
+    schedule = network.schedule_of(port, _series(network, port), nothing)
     for quantity, flow, wish in zip(network.quantities, terminal.values, schedule, strict=True):
         if quantity.is_flow:
             share = 1.0 if quantity == ACTIVE_POWER else _OTHER_FLOWS
@@ -60,7 +61,7 @@ def _keep_flow(network: Network, rows: Rows, terminal: Terminal) -> None:
 
 def _keep_voltage(network: Network, rows: Rows, terminal: Terminal) -> None:
     ahead, port = network.ahead, terminal.port
-    case, series = network.part.case, _series(ahead, port)
+    case, series = network.part.case, _series(network, port)
     bus = case.buses[network.bus_number[port.bus]]
     per_u = 0.02 / network.part.scale.power_kw  # so that 0.01 p.u. counts as the typical power
     for phase, squared in network.squared_voltages(terminal).items():
@@ -76,16 +77,21 @@ def _keep_voltage(network: Network, rows: Rows, terminal: Terminal) -> None:
         rows.equal((squared - 1.0) / per_u, within + beyond)
 
 
-def _series(ahead: Horizon, port: Port) -> dict[str, Array]:
+def _is_cut_off(network: Network, port: Port) -> bool:
+    return network.part.fallback[port.line].is_cut_off
+
+
+def _series(network: Network, port: Port) -> dict[str, Array]:
     """A line's series over the horizon.
 
-    Where the upper limit is the nearer one, the fed end reckons with the highest voltage that the
-    feeding side may bring. So it does not use room that the other side has used already. And where
-    the fallback flow itself strains the feeder, it aims to draw nothing.
+    An end that is cut off departs from them in two ways. Where the upper limit is the nearer one,
+    it reckons with the highest voltage that the other side may bring, so that the two do not use
+    the same room. And where the fallback flow itself strains the feeder, it aims to draw nothing.
     """
+    ahead = network.ahead
     given = ahead.state.fallback[str(port.line)]
     series = {name: np.array(values[: ahead.steps], dtype=float) for name, values in given.items()}
-    if not port.is_fed:
+    if not _is_cut_off(network, port):
         return series
     rise_pu = series["may_rise_pu"].clip(min=0) * (series["may_rise_pu"] < series["may_drop_pu"])
     drawn_kw = -series["kw"] if port.is_from_end else series["kw"]

@@ -8,7 +8,7 @@ from dal_dispatch.case.model import Case
 from dal_dispatch.case.slice import Slice, slices_of
 from dal_dispatch.documents.text import listing
 from dal_dispatch.errors import RunError
-from dal_dispatch.plant.fallback_flows import fallback_flows
+from dal_dispatch.plant.fallback_flows import fallback_flows, seen_from
 from dal_dispatch.plant.fallback_limits import broken_by_sun, with_fallback_limits
 from dal_dispatch.plant.violations import Violation
 
@@ -39,7 +39,8 @@ def prepare(case: Case, given_kw: Mapping[str, float], *, field: bool) -> Prepar
         else:
             broken |= dict.fromkeys(at_some_time)
             for name, part in parts.items():
-                parts[name] = replace(part, fallback={p.line: flows[p.line] for p in part.ports})
+                own = {p.line: seen_from(p, parts[p.neighbour], case, flows) for p in part.ports}
+                parts[name] = replace(part, fallback=own)
     if by_sun and chosen:
         warnings.append(
             f"the feeder cannot carry what is set for {listing(chosen)} when sites are gone"

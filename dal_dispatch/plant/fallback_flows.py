@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
@@ -10,9 +11,9 @@ from dal_dispatch.arrays import Array, Indices
 from dal_dispatch.case.fallback import FallbackFlow, Response
 from dal_dispatch.case.feeding import feeding_of
 from dal_dispatch.case.model import Case, bus_owners
-from dal_dispatch.case.slice import Slice
+from dal_dispatch.case.slice import Port, Slice
 from dal_dispatch.errors import RunError
-from dal_dispatch.graph import path_to_root, search
+from dal_dispatch.graph import graph_of, path_to_root, search
 from dal_dispatch.plant.fallback_limits import Loading, Unattended
 from dal_dispatch.plant.power_flow import AcState
 from dal_dispatch.plant.violations import violations
@@ -57,6 +58,42 @@ def fallback_flows(
             {name: by_line[number] for name, by_line in responses.items() if by_line},
         )
     return flows, list(broken)
+
+
+def seen_from(
+    port: Port, far: Slice, case: Case, flows: Mapping[int, FallbackFlow]
+) -> FallbackFlow:
+    """A line's flow as one end has to plan on it, when the site `far` at the other end is gone.
+
+    In a mesh, what only passes through that site depends on what the living ones do. So that part
+    is left out, and the site's own draw is shared among the lines that bring it.
+    """
+    ids = [bus.id for bus in case.buses]
+    gone = {bus.id for bus in far.case.buses}
+    living = {number for number, bus in enumerate(ids) if bus not in gone}
+    together = {ids[n] for n in search(graph_of(ids, case.lines), ids.index(port.bus), living)}
+    has_grid = any(u.held_voltage_pu is not None and u.bus in together for u in case.units)
+    own = replace(flows[port.line], is_cut_off=port.is_fed and not has_grid)
+    signs = {end.line: -1 if end.is_from_end else 1 for end in far.ports if end.far_bus in together}
+    if len(signs) == 1:
+        return own
+
+    def scaled(by_line: Mapping[int, Mapping[str, Array]]) -> dict[str, Array]:
+        drawn = {line: sign * by_line[line]["kw"] for line, sign in signs.items()}
+        net = np.sum(list(drawn.values()), axis=0)
+        brought = np.sum([np.maximum(kw * np.sign(net), 0) for kw in drawn.values()], axis=0)
+        share = np.where(drawn[port.line] * net > 0, abs(net) / np.maximum(brought, 1e-9), 0.0)
+        return {
+            key: values * share if key.startswith(("kw", "kvar")) else values
+            for key, values in by_line[port.line].items()
+        }
+
+    columns = scaled({line: flows[line].series.columns for line in signs})
+    responses = {
+        name: Response(values, scaled({line: flows[line].responses[name].series for line in signs}))
+        for name, (values, _) in own.responses.items()
+    }
+    return replace(own, series=replace(own.series, columns=columns), responses=responses)
 
 
 def _flow(feeder: Unattended, state: State) -> AcState | None:

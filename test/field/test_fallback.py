@@ -75,6 +75,16 @@ def test_sites_that_are_cut_off_relieve_a_transformer_that_their_load_would_over
     assert ac.substation_kw == pytest.approx(30 - 2 * 5, abs=0.5)
 
 
+def test_in_a_ring_the_neighbours_plan_on_a_dead_sites_own_load_alone():
+    tie = replace(EVENING.lines[3], from_bus="a", to_bus="c", r_ohm=0.01, x_ohm=0.01)
+    ac, last = true_street(replace(EVENING, lines=(*EVENING.lines, tie)), killed("tail"))
+    planned_kw = [
+        last[name].reports[name].from_end_kw[k] for name, k in [("mid", "3"), ("head", "4")]
+    ]
+    assert planned_kw == pytest.approx([0, 10], abs=0.01)
+    assert ac.loading[0] == pytest.approx(1, abs=0.01)
+
+
 def test_cars_leave_enough_voltage_for_the_load_behind_a_killed_site():
     case = replace(EVENING, lines=(replace(NOON.lines[0], max_kva=100), *NOON.lines[1:]))
     ac, _ = true_street(replace(case, voltage_min_pu=0.925), killed("tail"))
