@@ -4,7 +4,8 @@
 
 It reads the case with the product's reader and shares none of its modelling. The problem is not
 convex, so the optimum is a local one. Where no dispatch holds the voltage band, the step leaves
-it by as little as possible, and says by how much.
+it by as little as possible, and says by how much. A case under `transport` gets lines without
+losses in place of the polar equations.
 """
 
 import argparse
@@ -22,6 +23,7 @@ from dal_dispatch import Case, load_case
 SWITCH_PU = 1e-6  # the reactance that stands in for no impedance
 OUTSIDE_COST = 1e3  # of 1 p.u. outside the band, against shedding 1 p.u. of load
 FINAL_SOC_COST = 0.8  # of a kWh that soc_final lacks, against shedding one
+COMFORT_COST = 0.9  # of a kWh that a thermal load lacks, against shedding one
 
 
 @dataclass(frozen=True)
@@ -32,16 +34,18 @@ class Step:
     power_kvar: dict[str, float]
     voltage_pu: dict[str, float]
     outside_band_pu: float  # at the worst bus
+    kept: dict[str, float]  # after the step: the temperature of each thermal load
 
 
 def solve_day(case: Case, steps: int | None = None) -> list[Step]:
     """Plan each step over the horizon, apply the plan's first step, and go on."""
     problem = Problem(case)
     soc, last_kw = {unit.id: unit.soc_initial for unit in case.storage}, {}
+    kept = {unit.id: unit.initial_c for unit in case.thermal_loads}
     day = []
     for step in range(steps or case.steps):
-        day.append(problem.solve(step, soc, last_kw))
-        last_kw = day[-1].power_kw
+        day.append(problem.solve(step, soc, last_kw, kept))
+        last_kw, kept = day[-1].power_kw, day[-1].kept
         for unit in case.storage:
             kw = last_kw[unit.id]
             drawn_kw = kw / unit.discharge_efficiency if kw > 0 else kw * unit.charge_efficiency
@@ -56,7 +60,8 @@ class Problem:
     def __init__(self, case: Case) -> None:
         if case.flexible_loads or any(unit.soc_by for unit in case.storage):
             raise ValueError("flexible loads and soc_by look beyond the horizon: no reference")
-        self.case, self.units = case, (*case.grid, *case.generators, *case.storage, *case.solar)
+        self.case = case
+        self.units = (*case.grid, *case.generators, *case.storage, *case.solar, *case.thermal_loads)
         self.base_kva = sum(np.hypot(bus.load_kw, bus.load_kvar) for bus in case.buses) or 1e3
         self.place = {bus.id: number for number, bus in enumerate(case.buses)}
         self.rows = []  # (expression, least, most)
@@ -64,14 +69,19 @@ class Problem:
         # A unit's power is what it gives less what it takes.
         sizes = dict.fromkeys(("v", "angle", "shed", "outside"), buses)
         sizes |= dict.fromkeys(("give", "take", "q", "energy", "lack"), units)
+        sizes["flow"] = len(case.lines) if case.network == "transport" else 0
         self.x = x = {name: ca.SX.sym(name, rows, horizon) for name, rows in sizes.items()}
         sizes = {"load_p": buses, "load_q": buses, "buy": units, "sell": units, "energy": units}
+        sizes |= dict.fromkeys(("cop", "need", "lack_cost"), units)
         self.given = given = {name: ca.SX.sym(name, n, horizon) for name, n in sizes.items()}
 
         power, at_bus = x["give"] - x["take"], self._incidence(unit.bus for unit in self.units)
-        drawn_p, drawn_q = self._network(x["v"], x["angle"])
+        if case.network == "transport":
+            drawn_p = self._line_ends() @ x["flow"]
+        else:
+            drawn_p, drawn_q = self._network(x["v"], x["angle"])
+            self._require(at_bus @ x["q"] - given["load_q"] * (1 - x["shed"]) - drawn_q, 0, 0)
         self._require(at_bus @ power - given["load_p"] * (1 - x["shed"]) - drawn_p, 0, 0)
-        self._require(at_bus @ x["q"] - given["load_q"] * (1 - x["shed"]) - drawn_q, 0, 0)
         for number, bus in enumerate(case.buses):
             least, most = self._band(bus)
             self._require(x["v"][number, :] + x["outside"][number, :], least, np.inf)
@@ -81,7 +91,7 @@ class Problem:
         cost += case.shed_cost * ca.dot(given["load_p"], x["shed"])
         cost += case.shed_cost * OUTSIDE_COST * ca.sum1(ca.vec(x["outside"]))
         for number, unit in enumerate(self.units):
-            cost += self._unit(unit, *(x[name][number, :] for name in list(x)[4:]), number)
+            cost += self._unit(unit, *(x[name][number, :] for name in list(x)[4:9]), number)
 
         self.solver = ca.nlpsol(
             "dispatch",
@@ -102,6 +112,10 @@ class Problem:
         rows = [self.place[bus] for bus in buses]
         ones = (np.ones(len(rows)), (rows, range(len(rows))))
         return ca.DM(sparse.csc_matrix(ones, shape=(len(self.place), len(rows))))
+
+    def _line_ends(self) -> ca.DM:
+        lines = self.case.lines
+        return self._incidence(s.from_bus for s in lines) - self._incidence(s.to_bus for s in lines)
 
     def _band(self, bus) -> tuple[float, float]:
         case = self.case
@@ -156,12 +170,26 @@ class Problem:
             if unit.soc_final is not None:
                 self._require(energy[-1] + lack[-1], unit.soc_final * self._full(unit), np.inf)
                 cost += FINAL_SOC_COST * self.case.shed_cost * unit.discharge_efficiency * lack[-1]
+        if unit.kind == "thermal_load":  # its energy is its temperature
+            given, (kept, kelvin_per_kw) = self.given, self._cooling(unit)
+            before = ca.horzcat(given["energy"][number, 0], energy)[:-1]
+            heat_kw = base * (given["cop"][number, :] * take + lack) - given["need"][number, :]
+            self._require(energy - kept * before - kelvin_per_kw * heat_kw, 0, 0)
+            cost += ca.dot(given["lack_cost"][number, :], lack)
         return cost
+
+    def _cooling(self, unit) -> tuple[float, float]:
+        """What is left of a store's temperature after a step, and what a kW of heat adds to it."""
+        hours, loss = self.case.step_hours, unit.loss_kw_per_kelvin
+        kept = np.exp(-loss * hours / unit.kwh_per_kelvin)
+        return kept, (1 - kept) / loss if loss else hours / unit.kwh_per_kelvin
 
     def _full(self, battery) -> float:
         return battery.capacity_kwh / self.case.step_hours / self.base_kva
 
-    def solve(self, step: int, soc: dict[str, float], last_kw: dict[str, float]) -> Step:
+    def solve(
+        self, step: int, soc: dict[str, float], last_kw: dict[str, float], kept: dict[str, float]
+    ) -> Step:
         """The first step of the best plan from a state. Raises RuntimeError if IPOPT finds none."""
         case, base = self.case, self.base_kva
         given, least, most, start = (
@@ -183,11 +211,18 @@ class Problem:
         slacks = [self.place[grid.bus] for grid in case.grid]
         start["angle"][:] = self._idle_angles(slacks)
         least["angle"][slacks] = most["angle"][slacks] = 0
+        if case.network == "transport":
+            least["v"][:] = most["v"][:] = 1.0
+            least["angle"][:] = most["angle"][:] = 0.0
+            most["flow"][:] = np.reshape([line.max_kw / base for line in case.lines], (-1, 1))
+            least["flow"][:] = -most["flow"]
 
         earned = {}
         for n, unit in enumerate(self.units):
             given["buy"][n] = given["sell"][n] = unit.cost_linear
             least["q"][n], most["q"][n] = unit.min_kvar / base, unit.max_kvar / base
+            if case.network == "transport":
+                least["q"][n] = most["q"][n] = 0.0
             if unit.kind == "grid":
                 least["v"][self.place[unit.bus]] = most["v"][self.place[unit.bus]] = unit.voltage_pu
                 most["give"][n], most["take"][n] = unit.import_kw / base, unit.export_kw / base
@@ -203,6 +238,17 @@ class Problem:
                     least["give"][n, 0], most["give"][n, 0] = reach
             elif unit.kind == "solar":
                 most["give"][n] = unit.peak_kw * profile(unit.profile) / base
+            elif unit.kind == "thermal_load":
+                cop = profile(unit.cop_profile) if unit.cop_profile else unit.cop * profile(None)
+                ambient_c = (
+                    profile(unit.ambient_profile) if unit.ambient_profile else unit.ambient_c
+                )
+                demand_kw = unit.demand_kw * profile(unit.demand_profile)
+                given["cop"][n], given["energy"][n] = cop, kept[unit.id]
+                given["need"][n] = demand_kw - unit.loss_kw_per_kelvin * ambient_c
+                given["lack_cost"][n] = COMFORT_COST * case.shed_cost / cop.max()
+                least["energy"][n], most["energy"][n] = unit.min_c, unit.max_c
+                most["take"][n], most["lack"][n] = unit.max_kw / base, np.inf
             else:
                 full = self._full(unit)
                 given["energy"][n] = soc[unit.id] * full
@@ -217,6 +263,16 @@ class Problem:
         plan = self._run(given, least, most, start)
         kw = ((plan["give"] - plan["take"]) * base).tolist()
         shed_kw = float(plan["shed"].clip(0, 1) @ given["load_p"][:, 0]) * base
+        after = {}
+        for n, unit in enumerate(self.units):
+            if unit.kind == "thermal_load":  # the demand goes unmet first, and then the store cools
+                lacking_kw = max(float(plan["lack"][n]), 0.0) * base
+                decay, kelvin_per_kw = self._cooling(unit)
+                lacked_before_kw = decay * max(unit.min_c - kept[unit.id], 0.0) / kelvin_per_kw
+                new_kw = max(lacking_kw - lacked_before_kw, 0.0)
+                unmet_kw = min(new_kw, unit.demand_kw * profile(unit.demand_profile)[0])
+                after[unit.id] = float(plan["energy"][n]) - kelvin_per_kw * (lacking_kw - unmet_kw)
+                shed_kw += new_kw / given["cop"][n, 0]
         cost = case.shed_cost * shed_kw
         for n, unit in enumerate(self.units):
             price = earned[n] if n in earned and kw[n] < 0 else given["buy"][n, 0]
@@ -231,12 +287,13 @@ class Problem:
             power_kvar=dict(zip(ids, (plan["q"] * base).tolist(), strict=True)),
             voltage_pu=dict(zip(self.place, plan["v"].tolist(), strict=True)),
             outside_band_pu=float(plan["outside"].max()),
+            kept=after,
         )
 
     def _idle_angles(self, slacks: list[int]):
         """The angles that phase shifts alone would give, with 0 at every slack."""
         lines = self.case.lines
-        ends = self._incidence(s.from_bus for s in lines) - self._incidence(s.to_bus for s in lines)
+        ends = self._line_ends()
         free = sparse.diags(np.isin(range(len(self.place)), slacks, invert=True).astype(float))
         shifts = np.radians([line.shift_deg for line in lines])
         return lsqr(ends.sparse().T @ free, shifts, atol=0, btol=0)[0][:, None]

@@ -135,3 +135,21 @@ class ExactDay:
         taken = self._model.series(0, unit.max_kw * is_open, -unit.cost_linear * self._hours)
         self._model.row([(kw, self._hours) for kw in taken], unit.energy_kwh, unit.energy_kwh)
         return [(taken, -1)]
+
+    def _thermal_load(self, unit):
+        """It must stay within its band. Heat that is added early in a step cools until its end."""
+        model, hours, loss = self._model, self._hours, unit.loss_kw_per_kelvin
+        cop = self._profile(unit.cop_profile, unit.cop)
+        lost_kw = unit.demand_kw * self._profile(unit.demand_profile)
+        lost_kw = lost_kw - loss * self._profile(unit.ambient_profile, unit.ambient_c)
+        kept = np.exp(-loss * hours / unit.kwh_per_kelvin)
+        kelvin_per_kw = (1 - kept) / loss if loss else hours / unit.kwh_per_kelvin
+        taken = model.series(0, unit.max_kw, -unit.cost_linear * hours)
+        celsius = model.series(unit.min_c, unit.max_c)
+        for t in range(self._case.steps):
+            terms = [(celsius[t], 1), (taken[t], -kelvin_per_kw * cop[t])]
+            known = -kelvin_per_kw * lost_kw[t] + (0.0 if t else kept * unit.initial_c)
+            if t:
+                terms.append((celsius[t - 1], -kept))
+            model.row(terms, known, known)
+        return [(taken, -1)]

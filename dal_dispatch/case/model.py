@@ -20,6 +20,7 @@ from dal_dispatch.units.grid import Grid
 from dal_dispatch.units.horizon import Horizon
 from dal_dispatch.units.solar import Solar
 from dal_dispatch.units.storage import Storage
+from dal_dispatch.units.thermal_load import ThermalLoad
 from dal_dispatch.units.unit import Unit
 
 MAX_HORIZON = 2_016
@@ -51,6 +52,7 @@ class Case(Entry):
     grid: tuple[Grid, ...] = ()
     solar: tuple[Solar, ...] = ()
     flexible_loads: tuple[FlexibleLoad, ...] = ()
+    thermal_loads: tuple[ThermalLoad, ...] = ()
     buses: tuple[Bus, ...]
     loads: tuple[Load, ...] = ()
     shunts: tuple[Shunt, ...] = ()

@@ -35,6 +35,10 @@ class Horizon:
         values[: len(newer)] = newer
         return values
 
+    def profile_or(self, name: str | None, constant: float) -> Array:
+        """Return a profile over the steps, or a constant if no profile is named."""
+        return np.full(self.steps, constant, dtype=float) if name is None else self.profile(name)
+
     def first_then(self, first: float, then: float) -> Array:
         """A series whose first step differs from the others."""
         series = np.full(self.steps, then, dtype=float)
