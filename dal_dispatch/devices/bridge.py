@@ -13,12 +13,18 @@ class Bridge:
     """Keeps devices at their set points, each from a thread of its own.
 
     It starts to connect when it is made, and holds the safe set points until it is commanded.
-    Any thread may call its methods, and only `close` waits.
+    Any thread may call its methods, and only `close` waits. `stopped` is as in `command`, and
+    lasts until the first one.
     """
 
-    def __init__(self, devices: Sequence[Device], units: Mapping[str, Unit]) -> None:
+    def __init__(
+        self, devices: Sequence[Device], units: Mapping[str, Unit], *, stopped: bool = False
+    ) -> None:
         require_fit(devices, units)
-        self._pollers = {device.name: Poller(device, units.get(device.unit)) for device in devices}
+        self._pollers = {
+            device.name: Poller(device, units.get(device.unit), stopped=stopped)
+            for device in devices
+        }
         for poller in self._pollers.values():
             poller.start()
 

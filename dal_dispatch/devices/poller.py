@@ -49,11 +49,12 @@ class _Refusal:
 class Poller:
     """One device and its thread. No public method but `join` ever waits."""
 
-    def __init__(self, device: Device, unit: Unit | None) -> None:
+    def __init__(self, device: Device, unit: Unit | None, *, stopped: bool = False) -> None:
         self._device = device
 
         # The thread's own.
         self._client = Client(device, unit)
+        self._client.is_stopped = stopped
         self._limiter = Limiter(unit)
         self._settling: Settling | None = None
         self._written: _Order | None = None  # the order that it is about

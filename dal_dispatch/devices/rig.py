@@ -20,15 +20,20 @@ class Rig:
     """The devices of one subsystem. Only `close` waits.
 
     No device switches load off. With `simulated_loads`, a plant stands in for the buses that have
-    no meter, and may shed their load.
+    no meter, and may shed their load. `stopped` says that an order of `safe` stands from the start.
     """
 
     def __init__(
-        self, part: Slice, devices: Sequence[Device], *, simulated_loads: bool = False
+        self,
+        part: Slice,
+        devices: Sequence[Device],
+        *,
+        simulated_loads: bool = False,
+        stopped: bool = False,
     ) -> None:
         case, ends = part.case, line_ends(part)
         units = {unit.id: unit for unit in case.units}
-        self._subsystem, self._bridge = part.name, Bridge(devices, units)
+        self._subsystem, self._bridge = part.name, Bridge(devices, units, stopped=stopped)
         self._roles = {one.unit: Role.of(units[one.unit]) for one in devices if one.unit}
         self._loads = {one.bus: LoadMeter(one, devices, case) for one in devices if one.bus}
         self._lines = {one.name: matching_ends(one, ends)[0] for one in devices if one.line}

@@ -111,14 +111,14 @@ def test_a_single_phase_unit_measures_its_own_phase(street):
 def mid(street, serve, device, stack, until):
     """Makes the rig of the middle house. Gives its gateway, and a way to wait for readings."""
 
-    def make(*entries, fallback_kw=None, simulated_loads=False):
+    def make(*entries, fallback_kw=None, **options):
         case = replace(street, solar=(replace(street.solar[1], fallback_kw=fallback_kw),))
         gateway = serve(*(specimen for specimen, _ in entries))
         devices = [
             device(**{"unit": "", "port": gateway.port, "modbus_id": id, "settle_s": 0} | keys)
             for id, (_, keys) in enumerate(entries, 1)
         ]
-        rig = Rig(slices_of(case)["mid"], devices, simulated_loads=simulated_loads)
+        rig = Rig(slices_of(case)["mid"], devices, **options)
         stack.callback(rig.close)
 
         def wait(condition=lambda _: True, **commands):
@@ -139,6 +139,14 @@ def test_meters_on_lines_and_voltages_reach_the_readings(mid):
     expected = {"a": 231 / NOMINAL, "b": 240 / NOMINAL, "c": 225 / NOMINAL}
     assert found.phase_voltage_pu == {"b": pytest.approx(expected)}
     assert (found.load_kw, found.unswitched) == ({}, ["b"])
+
+
+@pytest.mark.parametrize(("stopped", "percent"), [(False, 20), (True, 0)])
+def test_a_stop_holds_from_the_first_write(mid, until, stopped, percent):
+    specimen = inverter(103, 704)
+    mid((specimen, {"unit": "pv_b"}), fallback_kw=2, stopped=stopped)
+    until(lambda: specimen["704.WMaxLimPctEna"])
+    assert (specimen["704.WMaxLimPct"], specimen["704.WMaxLimPctRvrt"]) == (percent, percent)
 
 
 def test_a_voltage_can_be_ignored(mid):

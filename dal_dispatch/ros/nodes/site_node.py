@@ -71,7 +71,8 @@ class SiteNode(OperatedNode):
             self._external_rig = self.peer("the rig", key_name("rig", me))
             self._external_rig.advertise(names.topic(me, "commands"))
             self._external_rig.listen(names.topic(me, "readings"), Readings, self._on_readings)
-        self._rig = Rig(part, devices) if devices else None
+        is_stopped = self.standing is not None and self.standing.action == "safe"
+        self._rig = Rig(part, devices, stopped=is_stopped) if devices else None
         if self._rig:
             TIMERS.every(0.1, self._read_devices)
         self._wake_up = WakeUp(self.advance)
