@@ -92,7 +92,7 @@ def transformer_admittance(line: Line, from_kv: float, to_kv: float) -> Complex:
     size, leg_count = len(start) + len(end), len(line.windings[0].legs)
     # By winding and leg: the voltage across it, per unit of its tapped rating.
     across = np.zeros((len(line.windings), leg_count, size))
-    is_floating = np.zeros(size, dtype=bool)
+    to_ground = np.zeros(size)
     sixths = round((line.lag_deg - line.winding_lag_deg) / 60)
     for number, winding in enumerate(line.windings):
         conductors, kv = (end, to_kv) if number else (start, from_kv)
@@ -103,9 +103,9 @@ def transformer_admittance(line: Line, from_kv: float, to_kv: float) -> Complex:
         turns = rated_pu(winding.legs, winding.kv, kv) * winding.tap
         across[number, :, columns] = (-legs if winding.reversed else legs) / turns
         if winding.legs[0][1] is not None:
-            is_floating[columns] |= legs.any(axis=0)
+            to_ground[columns] += _ANTI_FLOAT / 2 * np.abs(legs).sum(axis=0) / turns**2
     matrix = np.einsum("vli,vw,wlj->ij", across, _between_windings(line), across)
-    return (matrix - 1j * _ANTI_FLOAT * np.diag(is_floating)) * line.rating_kva / leg_count
+    return (matrix - 1j * np.diag(to_ground)) * line.rating_kva / leg_count
 
 
 def source_ohm(grid: Grid, count: int | None) -> Complex | None:

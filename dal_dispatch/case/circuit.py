@@ -24,6 +24,7 @@ _SOURCE_DEG = {"": 0.0, "a": 0.0, "b": -120.0, "c": 120.0}
 # Below its model_min_pu, a load's current falls in a straight line to what an impedance of the
 # rated power draws at this voltage. That is OpenDSS's rule.
 _IMPEDANCE_BELOW_PU = 0.5
+_JUMP_PU = 0.001  # over which a jump in power is spread, so that the equations keep a solution
 
 
 class Branch(NamedTuple):
@@ -111,6 +112,7 @@ class Circuit:
         self.units = self._legs((x.bus, x.phase, x.connection, None) for x in case.units)
         models = [(x.kw_exponent, x.kvar_exponent, x.model_min_pu, x.model_max_pu) for x in loads]
         self._load_models = np.array(models)[self.loads.owner].T
+        self._jumps = np.array([load.rated_at_edges for load in loads])[self.loads.owner]
         self.has_constant_loads = all(model == (0, 0, 0, math.inf) for model in models)
         self.sources = self._sources()
 
@@ -131,9 +133,8 @@ class Circuit:
             x[legs].reshape(shape) for x in self._load_models
         )
         voltage = across_pu / self.loads.rated_pu[legs].reshape(shape)
-        return _response(voltage, kw_exponent, least, most), _response(
-            voltage, kvar_exponent, least, most
-        )
+        edges = least, most, self._jumps.reshape(shape)
+        return _response(voltage, kw_exponent, *edges), _response(voltage, kvar_exponent, *edges)
 
     def load_slopes(self, across_pu: Array, legs: Indices) -> tuple[Array, Array]:
         """The derivatives of `load_response` by the voltage across each leg."""
@@ -242,12 +243,14 @@ class Circuit:
         return sources
 
 
-def _response(voltage: Array, exponent: Array, least: Array, most: Array) -> Array:
+def _response(voltage: Array, exponent: Array, least: Array, most: Array, jumps: Array) -> Array:
     """Power over rated power, at a voltage per unit of the rated one."""
     voltage = np.maximum(voltage, 1e-9)
     inside = np.clip(voltage, least, most)
-    factor = inside**exponent * (voltage / inside) ** 2
+    at_edge = inside**exponent
+    at_edge += (1 - at_edge) * jumps * np.minimum(np.abs(voltage - inside) / _JUMP_PU, 1)
     knee = _IMPEDANCE_BELOW_PU
     along = np.maximum(voltage - knee, 0) / np.maximum(least - knee, 1e-9)
-    current = np.minimum(voltage, knee) + along * (inside ** (exponent - 1) - knee)
-    return np.where((voltage < least) & (least > knee), voltage * current, factor)
+    current = np.minimum(voltage, knee) + along * (at_edge / inside - knee)
+    is_low = (voltage < least) & (least > knee)
+    return np.where(is_low, voltage * current, at_edge * (voltage / inside) ** 2)

@@ -90,6 +90,7 @@ class Load(Entry):
     kvar_exponent: Exponent = 0.0
     model_min_pu: Voltage = 0.0
     model_max_pu: Positive = math.inf
+    rated_at_edges: bool = False  # that impedance starts from the rated power
 
     def faults(self) -> Iterator[Fault]:
         yield from super().faults()
@@ -170,8 +171,8 @@ class Line(Entry):
     b_matrix_microsiemens: Triangle = added_key(())
     rating_kva: Positive | None = added_key(None)
     # Of the short circuit between two windings. With three: 1 to 2, 1 to 3, and 2 to 3.
-    r_percent: float | tuple[float, ...] = added_key(0.0)
-    x_percent: float | tuple[float, ...] = added_key(0.0)
+    r_percent: Signed | tuple[float, ...] = added_key(0.0)
+    x_percent: Signed | tuple[float, ...] = added_key(0.0)
     no_load_percent: float = added_key(0.0)
     magnetising_percent: float = added_key(0.0)
     windings: tuple[Winding, ...] = added_key(())

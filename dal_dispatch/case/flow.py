@@ -1,8 +1,8 @@
 """Solves a circuit for its voltages, given the power of its loads and units."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -11,9 +11,12 @@ from scipy.sparse.linalg import splu
 from dal_dispatch.arrays import Complex
 from dal_dispatch.case.circuit import Circuit, Source
 
-_EXACT_PU = 1e-11
+_EXACT_PU = 1e-10
 _ROUNDING_PU = 1e-6  # a change below this that no longer shrinks is rounding
-_MOST_ITERATIONS = 40
+_MOST_ITERATIONS = 80
+_LARGEST_STEP_PU = 0.3
+
+_LegPower: TypeAlias = Callable[[Complex], Complex]  # from the voltages of all nodes
 
 
 class NoSolution(Exception):
@@ -57,18 +60,25 @@ class Feeder:
         """
         if not self._free.size:
             return self.no_load.copy()
-        for step in (self._fixed_point_step, self._newton_step):
-            voltage, last_change = self.no_load.copy(), math.inf
+
+        def leg_kva(voltage: Complex) -> Complex:
+            return self._leg_kva(voltage, load_kva, unit_kva)
+
+        # Capacitors and taps can put the voltages at no load far from those under load.
+        flat, is_phase = self.no_load.copy(), ~self.circuit.is_neutral[self._free]
+        flat[self._free[is_phase]] = np.exp(1j * np.angle(flat[self._free[is_phase]]))
+        for step, start in ((self._fixed_point_step, self.no_load), (self._newton_step, flat)):
+            voltage, last_size = start.copy(), math.inf
             for _ in range(_MOST_ITERATIONS):
                 with np.errstate(all="ignore"):
-                    change = step(voltage, self._leg_kva(voltage, load_kva, unit_kva))
+                    change = step(voltage, leg_kva)
                 size = np.abs(change).max()
-                if not size < 10:
+                if not math.isfinite(size):
                     break
-                voltage[self._free] += change
-                if size < _EXACT_PU or last_change <= size < _ROUNDING_PU:
+                voltage[self._free] += change * (_LARGEST_STEP_PU / max(size, _LARGEST_STEP_PU))
+                if size < _EXACT_PU or last_size <= size < _ROUNDING_PU:
                     return voltage
-                last_change = size
+                last_size = size
         raise NoSolution
 
     def rise(self, currents: Complex, *, transposed: bool = False) -> Complex:
@@ -113,16 +123,23 @@ class Feeder:
     def _injected(self, voltage: Complex, leg_kva: Complex) -> Complex:
         return self._into @ (leg_kva / self._leg_voltage(voltage, leg_kva)).conj()
 
-    def _fixed_point_step(self, voltage: Complex, leg_kva: Complex) -> Complex:
-        rise = self._factors.solve(self._injected(voltage, leg_kva)[self._free])
+    def _fixed_point_step(self, voltage: Complex, leg_kva: _LegPower) -> Complex:
+        rise = self._factors.solve(self._injected(voltage, leg_kva(voltage))[self._free])
         return rise - (voltage - self.no_load)[self._free]
 
-    def _newton_step(self, voltage: Complex, leg_kva: Complex) -> Complex:
+    def _newton_step(self, voltage: Complex, leg_kva: _LegPower) -> Complex:
         """Solve Y dV + B conj(dV) = the current that is unmet, in real and imaginary parts."""
-        free, y = self._free, self._matrix
-        unmet = self._injected(voltage, leg_kva)[free] - y @ (voltage - self.no_load)[free]
-        slopes = (leg_kva / self._leg_voltage(voltage, leg_kva) ** 2).conj()
-        b = self._into[free] @ sparse.diags(slopes) @ self._across[:, free]
+        free, kva = self._free, leg_kva(voltage)
+        unmet = self._injected(voltage, kva)[free] - self._matrix @ (voltage - self.no_load)[free]
+        across = self._leg_voltage(voltage, kva)
+        # Half of how a leg's power grows with the logarithm of its voltage.
+        growth = (leg_kva(voltage * (1 + 1e-6)) - kva) / 2e-6
+
+        def at_nodes(slopes: Complex) -> Any:
+            return self._into[free] @ sparse.diags(slopes.conj()) @ self._across[:, free]
+
+        y = self._matrix - at_nodes(growth / np.abs(across) ** 2)
+        b = at_nodes((kva - growth) / across**2)
         jacobian = sparse.bmat([[(y + b).real, (b - y).imag], [(y + b).imag, (y - b).real]])
         change = _factorised(jacobian.tocsc()).solve(np.concatenate([unmet.real, unmet.imag]))
         return change[: len(free)] + 1j * change[len(free) :]

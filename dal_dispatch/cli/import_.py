@@ -1,4 +1,4 @@
-"""`dal-dispatch import`: a case from a MATPOWER or pandapower file."""
+"""`dal-dispatch import`: a case from a MATPOWER, pandapower or OpenDSS file."""
 
 import argparse
 import shutil
@@ -17,14 +17,20 @@ from dal_dispatch.errors import InputError
 from dal_dispatch.importers.assemble import assemble
 from dal_dispatch.importers.foreign import foreign_format
 from dal_dispatch.importers.matpower import read_matpower
-from dal_dispatch.importers.network import Network
+from dal_dispatch.importers.network import Network, Notes
+from dal_dispatch.importers.opendss.reader import Comparison, read_opendss
 from dal_dispatch.importers.pandapower.reader import read_pandapower
 from dal_dispatch.importers.pandapower.simbench import DEFAULT_DAYS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", type=Path, metavar="FILE", help="a MATPOWER .m file or a pandapower .json file")
+    add(
+        "file",
+        type=Path,
+        metavar="FILE",
+        help="MATPOWER (.m), pandapower (.json) or OpenDSS (.dss)",
+    )
     split = parser.add_mutually_exclusive_group(required=True)
     split.add_argument("--subsystems", type=int, metavar="N", help="split into N subsystems")
     split.add_argument("--areas", action="store_true", help="split by the file's areas or zones")
@@ -32,8 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--network",
         choices=get_args(NetworkModel),
-        default="transport",
-        help="the case's model of the lines (default transport)",
+        help="the case's model of the lines (default ac for OpenDSS, and else transport)",
     )
     add("--overwrite", action="store_true", help="replace a case that is already in DIR")
     add("--first-day", type=_day, metavar="YYYY-MM-DD", help="first day of SimBench profiles")
@@ -41,12 +46,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    network = _read(args)
-    case = assemble(network, args.subsystems, args.network)
+    if args.file.suffix.lower() == ".dss" and not args.file.is_dir():
+        notes = Notes()
+        case, comparison = _read_opendss(args, notes)
+        findings = [str(comparison)]
+    else:
+        network = _read(args)
+        case = assemble(network, args.subsystems, args.network or "transport")
+        notes, findings = network.notes, []
     report = [
         *_summary(case, args.file),
+        *findings,
         "Assumed or left out:",
-        *(f"- {sentence}" for sentence in network.notes.sentences()),
+        *(f"- {sentence}" for sentence in notes.sentences()),
     ]
     text = "\n".join(
         textwrap.fill(line, 98, subsequent_indent="  ", break_on_hyphens=False) for line in report
@@ -63,6 +75,16 @@ def _day(text: str) -> date:
         raise argparse.ArgumentTypeError("write a date such as 2016-06-21") from None
 
 
+def _read_opendss(args: argparse.Namespace, notes: Notes) -> tuple[Case, Comparison]:
+    if args.areas:
+        raise InputError(f"{args.file}: OpenDSS has no areas. Use --subsystems N instead.")
+    if args.first_day or args.days is not None:
+        raise InputError(
+            f"{args.file}: load shapes have no dates. Leave out --first-day and --days."
+        )
+    return read_opendss(args.file, args.subsystems, notes, args.network or "ac")
+
+
 def _read(args: argparse.Namespace) -> Network:
     if args.days is not None and args.days < 1:
         raise InputError(f"--days is {args.days}. Give 1 or more.")
@@ -74,8 +96,8 @@ def _read(args: argparse.Namespace) -> Network:
                 network = read_pandapower(args.file, args.first_day, args.days or DEFAULT_DAYS)
             case _:
                 raise InputError(
-                    f"{args.file}: the name ends in neither .m nor .json. Save the network with"
-                    " MATPOWER's savecase as .m, or with pandapower's to_json as .json."
+                    f"{args.file}: the name ends in neither .m nor .json nor .dss. Save the network"
+                    " with MATPOWER's savecase as .m, or with pandapower's to_json as .json."
                 )
     except InputError:
         # MATPOWER files that were converted from PSS/E say so in their comments.
@@ -92,7 +114,7 @@ def _summary(case: Case, source: Path) -> list[str]:
     ends = [(owner[line.from_bus], owner[line.to_bus]) for line in case.lines]
     boundary = [(one, other) for one, other in ends if one != other]
     sizes = [len(buses) for buses in case.subsystems.values()]
-    load_kw = sum(bus.load_kw for bus in case.buses)
+    load_kw = sum(load.kw for load in case.all_loads)
     return [
         f"Imported from {printable(source.name)}. Buses: {len(case.buses)}. Lines:"
         f" {len(case.lines)}. Units: {len(case.units)}. Load: {load_kw:,.10g} kW.",

@@ -46,6 +46,7 @@ def read_text(
             f"{path}: {quote(str(encoding))} is not an encoding. Use a name such as cp1252."
         ) from None
     text = text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\0\n", "\n")  # where files that end in one were joined
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file. Save it as UTF-8 text.")
     return text

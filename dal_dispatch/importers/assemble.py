@@ -27,7 +27,7 @@ from dal_dispatch.series.profiles import Profiles
 from dal_dispatch.units.generator import Generator
 from dal_dispatch.units.grid import Grid
 
-_HORIZON = 4
+HORIZON = 4
 _SHED_MARGIN = 10  # Shedding costs at least this many times the dearest kWh.
 _ASSUMED_KV = 100.0
 
@@ -43,7 +43,10 @@ def assemble(network: Network, subsystems: int | None, model: NetworkModel = "tr
     _drop_dead_islands(network)
     graph = graph_of(list(network.nodes), network.branches)
     _describe_shape(network, graph, ac=ac)
-    parts = by_area(network, graph) if subsystems is None else by_count(network, graph, subsystems)
+    if subsystems is None:
+        parts = by_area(network, graph)
+    else:
+        parts = by_count(graph, subsystems, network.path, network.notes)
 
     align_slacks(network, graph)
     _bound_supplies(network)
@@ -51,12 +54,11 @@ def assemble(network: Network, subsystems: int | None, model: NetworkModel = "tr
     units = [unit for supply in network.supplies for unit in units_of(supply, network, ac=ac)]
     base_kv = _base_kv(network)
     buses, profiles = _buses(network)
-    day = round(1440 / network.step_minutes)
     case = Case(
         name=network.path.stem,
         step_minutes=network.step_minutes,
-        horizon=_HORIZON,
-        steps=max(min(len(profiles), day), 1) if len(profiles) else _HORIZON,
+        horizon=HORIZON,
+        steps=steps_of(profiles, network.step_minutes),
         network=model,
         base_kv=base_kv,
         subsystems={name: tuple(buses[node].id for node in part) for name, part in parts.items()},
@@ -78,6 +80,11 @@ def assemble(network: Network, subsystems: int | None, model: NetworkModel = "tr
         for note in low_voltage_notes(case):
             network.notes.warn(f"LOW VOLTAGE: {note}")
     return replace(case, shed_cost=_shed_cost(case, network))
+
+
+def steps_of(profiles: Profiles, step_minutes: float) -> int:
+    """The length of an imported case: a day of its profiles, or one horizon if it has none."""
+    return max(min(len(profiles), round(1440 / step_minutes)), 1) if len(profiles) else HORIZON
 
 
 def _drop_dead_islands(network: Network) -> None:

@@ -7,9 +7,8 @@ from pathlib import Path
 
 _THEN_SAVE = "and import what pandapower.to_json(net, 'net.json') writes."
 _OPENDSS = (
-    "this is an OpenDSS circuit, which import does not read. Make a balanced network of it in"
-    " pandapower 3.5 or later, with net = pandapower.converter.opendss.from_opendss(FILE),"
-    f" {_THEN_SAVE}"
+    "this holds an OpenDSS circuit. Name its master file, which has the line New Circuit and must"
+    " end in .dss."
 )
 _CIM = (
     "this is a CIM model, which import does not read. If it follows CGMES, convert all its files"
@@ -24,7 +23,7 @@ _PYPSA = (
     " nor pandapower, so write a case from its tables of buses, lines, loads and generators:"
     " see docs/case-format.md."
 )
-_BY_SUFFIX = {".dss": _OPENDSS, ".rdf": _CIM, ".cim": _CIM}
+_BY_SUFFIX = {".rdf": _CIM, ".cim": _CIM}
 _BY_SUFFIX |= dict.fromkeys((".raw", ".rawx", ".sav"), _PSSE)
 _BY_SUFFIX |= dict.fromkeys((".nc", ".h5", ".hdf5"), _PYPSA)
 _BY_CONTENT = {

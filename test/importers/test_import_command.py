@@ -70,8 +70,8 @@ def test_an_ac_case(tmp_path):
 @pytest.mark.parametrize(
     ("name", "content", "advice"),
     [
-        ("Master.DSS", "", "from_opendss"),
-        ("feeder.txt", "Clear\nNew Circuit.town basekv=12.47", "from_opendss"),
+        ("feeder/Master.DSS", "", "its master file"),
+        ("feeder.txt", "Clear\nNew Circuit.town basekv=12.47", "its master file"),
         ("grid.xml", '<rdf:RDF xmlns:cim="http://iec.ch/TC57/CIM100#">', "from_cim"),
         ("model/20240101_EQ_V1.xml", "", "from_cim"),
         ("model.zip/town_EQ.xml", "", "from_cim"),

@@ -1,0 +1,1 @@
+"""Reads OpenDSS circuits, on OpenDSSDirect.py."""
