@@ -10,7 +10,7 @@ from dal_dispatch.case.neighbours import Link
 from dal_dispatch.state import Meters, Sensor, State, UnitState
 
 # A packet's fixed part, as ros/wire/codec.py writes it.
-HEADER = struct.Struct("<2sBBIQQQIIIIIIdQ")
+HEADER = struct.Struct("<2sBBIQQQIIIIIIdQH")
 
 # How a controller's step ended. Only the first is the optimum of the whole network.
 Outcome = Literal["converged", "partitioned", "round_limit", "deadline", "abandoned"]
@@ -44,6 +44,8 @@ class Packet(NamedTuple):
     final: bool = False
     certified: bool = False  # a final that rests on the agreement of the sender's whole island
     your_version: int = 0  # in a certified final to a child: the plan that it is to issue
+    call: int = 0  # between sites: which negotiation of the step this is, after its first
+    is_power_flow: bool = False  # it solves for the measured powers, and moves nothing
 
     @property
     def size(self) -> int:

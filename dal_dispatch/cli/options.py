@@ -8,7 +8,7 @@ from typing import Literal, get_args, get_origin
 from dal_dispatch.case.model import Case
 from dal_dispatch.case.reader import load_case
 from dal_dispatch.configure import Defaults, S, fit, read_settings
-from dal_dispatch.settings import Settings, options
+from dal_dispatch.settings import Option, Settings, options
 
 
 def add_case(parser: argparse.ArgumentParser) -> None:
@@ -36,16 +36,18 @@ def add_settings(
             "--settings", metavar="FILE", help="a YAML file of settings; flags override it"
         )
     for option in options(kind).values():
-        flag, text = (
-            "--" + option.name.replace("_", "-"),
-            f"{option.help} (default: {option.default_text})",
-        )
-        if option.kind in (bool, bool | None):
-            group.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
-        elif get_origin(option.kind) is Literal:
-            group.add_argument(flag, metavar="|".join(get_args(option.kind)), help=text)
-        else:
-            group.add_argument(flag, metavar="A,B" if option.default == () else "X", help=text)
+        add_setting(group, option)
+
+
+def add_setting(group: "argparse._ArgumentGroup", option: Option) -> None:
+    flag = "--" + option.name.replace("_", "-")
+    text = f"{option.help} (default: {option.default_text})"
+    if option.kind in (bool, bool | None):
+        group.add_argument(flag, action=argparse.BooleanOptionalAction, help=text)
+    elif get_origin(option.kind) is Literal:
+        group.add_argument(flag, metavar="|".join(get_args(option.kind)), help=text)
+    else:
+        group.add_argument(flag, metavar="A,B" if option.default == () else "X", help=text)
 
 
 def given_settings(args: argparse.Namespace, kind: type[Settings]) -> dict[str, object]:

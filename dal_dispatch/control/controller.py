@@ -3,6 +3,7 @@
 import math
 import zlib
 from collections import Counter, deque
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -26,7 +27,7 @@ from dal_dispatch.messages import Measurement, Packet, Rejected, Setpoints, Stat
 from dal_dispatch.network.model import Network
 from dal_dispatch.network.transport import Transport
 from dal_dispatch.settings import Settings
-from dal_dispatch.state import State
+from dal_dispatch.state import Sensor, State
 
 # Neighbours that differ in any of these would agree on nonsense, or wait for each other for ever.
 _SHARED = (
@@ -110,12 +111,21 @@ class Controller:
             else np.zeros((len(rows), self.part.case.horizon))
             for name, rows in self._whole.direct.items()
         }
-        self._method.begin(measurement, elapsed if self._context.settings.warm_start else None)
-        self._step = Negotiation(self._context, measurement, self._schedules, now)
-        self._setpoints, self._owes_reply = None, False
+        self._begin(measurement, elapsed, now)
         for queue in self._early.values():
             for _ in range(len(queue)):
                 self._route(queue.popleft(), now)
+
+    def agree_again(
+        self, measurement: Measurement, now: float, schedules: Mapping[str, Array] | None = None
+    ) -> None:
+        """Start another agreement in the place of the last, without moving on by a step.
+
+        The caller has to keep the packets of the two apart. Lines that are cut hold `schedules`, or
+        else their last agreed ones.
+        """
+        self._schedules = dict(schedules or self._schedules)
+        self._begin(measurement, 0 if self._step else None, now)
 
     def receive(self, packet: Packet, now: float) -> None:
         """Take in a neighbour's packet, or count why it cannot be used."""
@@ -177,6 +187,16 @@ class Controller:
         lines = [port.line for port in self.part.ports if port.neighbour == neighbour]
         return Coupled(lines, plan.v[rows] * scale.power_kw, plan.prices[rows] * scale.price)
 
+    def expected(self) -> dict[Sensor, float]:
+        """What sensors would show under its agreed plan. Nothing if it has none."""
+        result = self._step.result if self._step else None
+        return result.record.plan.solution.sensors() if result and result.record else {}
+
+    @property
+    def schedules(self) -> Mapping[str, Array]:
+        """What the lines to each neighbour hold if it falls silent."""
+        return self._schedules
+
     @property
     def gap_kw(self) -> float | None:
         """The largest disagreement with a neighbour, as last worked out in this step."""
@@ -188,6 +208,11 @@ class Controller:
     def solver_s(self) -> float:
         """The time that its QP has taken since the start."""
         return self._method.program.solver_s
+
+    def _begin(self, measurement: Measurement, shift: int | None, now: float) -> None:
+        self._method.begin(measurement, shift if self._context.settings.warm_start else None)
+        self._step = Negotiation(self._context, measurement, self._schedules, now)
+        self._setpoints, self._owes_reply = None, False
 
     def _route(self, heard: Heard, now: float) -> None:
         packet, current = heard.packet, self._step.measurement if self._step else None

@@ -95,7 +95,7 @@ class Compliance:
         self._released = released
         for (unit, quantity), follower in self._followers.items():
             old, new = follower.asked, (kw if quantity == "kw" else kvar).get(unit)
-            if old is None or new is None or abs(new - old) > follower.tolerance:
+            if new is not None and (old is None or abs(new - old) > follower.tolerance):
                 follower.asked_at = now
             follower.asked = new
 
@@ -196,6 +196,11 @@ class Compliance:
             and follower.got is not None
             and (follower.asked is None or abs(follower.got - follower.asked) > follower.tolerance)
         }
+
+    @property
+    def moved_at(self) -> float:
+        """When a set point last changed by more than a little."""
+        return max((follower.asked_at for follower in self._followers.values()), default=-math.inf)
 
     @property
     def is_undecided(self) -> bool:

@@ -12,6 +12,7 @@ from dal_dispatch.case.slice import Slice
 from dal_dispatch.control.controller import Controller
 from dal_dispatch.field.clocks import Clocks
 from dal_dispatch.field.forecast_file import ForecastFile
+from dal_dispatch.field.reactions import Reactions
 from dal_dispatch.field.site_plant import SitePlant
 from dal_dispatch.messages import (
     Change,
@@ -32,7 +33,6 @@ from dal_dispatch.plant.record import Event, StepRecord
 from dal_dispatch.plant.violations import Violation
 from dal_dispatch.series.profiles import Profiles
 from dal_dispatch.settings import RosSettings
-from dal_dispatch.state import State
 
 _STEPS_A_RUN = 2**31  # a packet's step has 32 bits, so a fast clock counts on in its run
 _HEARTBEATS_A_STEP = 20
@@ -82,7 +82,7 @@ class Site:
         self._clocks = Clocks(calendar.period_s)
         self._file: ForecastFile | None = None
         self._saved_file = saved and saved.get("file")
-        self._planned: State | None = None  # what the newest plan was made for
+        self._reactions = Reactions(self._part, settings, plant, incarnation)
         self._newest_step = -1  # that the controller has seen
         self._heartbeat_at = self._replan_at = -math.inf
 
@@ -116,8 +116,13 @@ class Site:
     def receive(self, message: Packet | Readings, now: float) -> None:
         if isinstance(message, Readings):
             self._plant.receive(message, now)
-        elif 0 <= (message.run - 1) * _STEPS_A_RUN + message.step - self.step <= 1:
-            self.controller.receive(message, now)  # any other is from a clock that is wrong
+            return
+        # A packet of any other step than this one and the next is from a clock that is wrong.
+        steps_ahead = (message.run - 1) * _STEPS_A_RUN + message.step - self.step
+        if steps_ahead == 0 and self.phase in (Phase.DISPATCHING, Phase.DELIVERING):
+            self._reactions.receive(message, now)
+        elif steps_ahead in (0, 1) and not message.call:
+            self.controller.receive(message, now)
 
     def hear(self, neighbour: str, heartbeat: Heartbeat, now: float) -> None:
         self._clocks.hear(neighbour, heartbeat.utc_s, now)
@@ -146,17 +151,19 @@ class Site:
             output.measurement = self._begin(due.measurements[self._part.name], now)
         for name in self._clocks.behind_by(now, plant.elapsed_s):  # their step has not begun
             self.controller.wait_for(name, now)
-        output.packets, reply, wake_at = self.controller.advance(now)
-        if isinstance(reply, Setpoints) and plant.phase is Phase.DISPATCHING:
+        flow_packets, flow_wake_at = self._reactions.advance(now)
+        packets, reply, wake_at = self.controller.advance(now)
+        output.packets = self._reactions.stamped(packets) + flow_packets
+        if isinstance(reply, Setpoints) and plant.phase in (Phase.DISPATCHING, Phase.DELIVERING):
             self.faults.update(reply.faults)
-            plant.receive(replace(reply, run=plant.run, step=plant.step, faults={}), now)
+            plant.adopt(replace(reply, run=plant.run, step=plant.step, faults={}), now)
             self._replan_at = now + (self._settings.replan_s or 0.0)
         self._replan(now)
         again = plant.advance(now, utc_s)
 
         output.record, output.commands = due.record, again.commands or due.commands
         step_ends_at = now + (period_s - utc_s % period_s) + 1e-6
-        output.wake_at = min(wake_at, again.wake_at, self._heartbeat_at, step_ends_at)
+        output.wake_at = min(wake_at, flow_wake_at, again.wake_at, self._heartbeat_at, step_ends_at)
         return output
 
     def status(self) -> PlantStatus:
@@ -184,35 +191,25 @@ class Site:
         if self._file and self._file.problem:
             self.faults["the forecast file is not used"] += 1
         run, step = divmod(self.step, _STEPS_A_RUN)
-        self.controller.measure(replace(measurement, run=run + 1, step=step), now)
+        numbered = replace(measurement, run=run + 1, step=step)
+        self.controller.measure(numbered, now)
+        self._reactions.begin_step(self.controller, numbered)
         for name in self._clocks.behind_by(now):  # a link that was dead has healed
             self.controller.wait_for(name, now)
-        self._planned, self._newest_step = measurement, self.step
+        self._newest_step = self.step
         return measurement
 
     def _replan(self, now: float) -> None:
         """Answer a change of load, sun or units with the own units, at a bounded rate."""
-        plant, planned, settings = self._plant, self._planned, self._settings
-        if not (planned and settings.replan_s and plant.may_revise and now >= self._replan_at):
+        plant, settings = self._plant, self._settings
+        if not (settings.replan_s and plant.may_revise and now >= self._replan_at):
             return
-        seen = plant.equipment.state
-        moved_kw = sum(abs(kw - planned.load_kw[bus]) for bus, kw in seen.load_kw.items())
-        moved_kw += sum(abs(kw - planned.available_kw[u]) for u, kw in seen.available_kw.items())
-        if moved_kw <= (settings.tolerance or 0.0) and seen.offline == planned.offline:
+        if self.controller.status().state == "working":  # a new agreement will answer it
             return
-        # Each plan fits the SoC of the step's start for a whole step, and so does their mean.
-        returned = {unit: soc for unit, soc in seen.soc.items() if unit in planned.offline}
-        states = {unit: own for unit, own in seen.unit_state.items() if unit in planned.offline}
-        self._planned = replace(
-            planned,
-            soc={**planned.soc, **returned},
-            unit_state={**planned.unit_state, **states},
-            load_kw=seen.load_kw,
-            available_kw=seen.available_kw,
-            offline=seen.offline,
-        )
+        if not (state := plant.changed_state(settings.tolerance or 0.0)):
+            return
         self._replan_at = now + settings.replan_s
-        if plan := self.controller.replan(self._planned):
+        if plan := self.controller.replan(state):
             plant.revise(plan, now)
         else:
             self.faults["solver failure"] += 1

@@ -1,22 +1,28 @@
 """The plant of one site: its steps are the clock's, and it books means over time."""
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
 from dal_dispatch.case.slice import Slice
+from dal_dispatch.feedback.compliance import Patience
 from dal_dispatch.field.clocks import HARMLESS, WORTH_WAITING
 from dal_dispatch.field.means import Means
+from dal_dispatch.field.relief import relieved_kw
 from dal_dispatch.messages import Measurement, Order, Readings, Setpoints, Status
 from dal_dispatch.plant.calendar import Calendar
 from dal_dispatch.plant.equipment import Targets
 from dal_dispatch.plant.plant import Phase, Plant
-from dal_dispatch.plant.record import Delivery, StepRecord
+from dal_dispatch.plant.record import Delivery, Event, StepRecord
+from dal_dispatch.plant.routing import all_targets
 from dal_dispatch.settings import RosSettings, Settings
 from dal_dispatch.state import State
 
 _MOST_UNKNOWN = 0.1  # of a step; a shorter hole in a unit's readings takes the mean of the rest
 _JITTER = 0.01  # of a step, by which timers may shorten one
+_PATIENCE = Patience(steady_s=2.0, settling_s=15.0)
+_PATIENCE_IN_STEPS = Patience(0.05, 0.2)  # at most, where steps are short
 
 
 class SitePlant(Plant):
@@ -57,6 +63,13 @@ class SitePlant(Plant):
         self._closed_at: float | None = None
         self._ran_s = 0.0  # the time of this step for which the site was in control
         self._read, self._aimed = Means(0.0), Means(0.0)
+        self.patience = self._patience()
+        self._agreed: Setpoints | None = None  # the newest agreement of this step
+        self.agreed_at = -math.inf
+        self._planned: Measurement | None = None  # what the newest plan was made for
+        self._planned_version = 0  # of the compliance in it
+        self._wanted = Targets()  # by that plan
+        self._relieved_kw: dict[str, float] = {}  # the most that units may give or take
 
     @property
     def elapsed_s(self) -> float:
@@ -76,6 +89,7 @@ class SitePlant(Plant):
         rigs = self.rigs.merged(now)
         state, blind = self.equipment.observe(rigs), {*rigs.offline, *rigs.unknown}
         unknown_load = self.rigs.unknown_load(now)
+        self.feedback.compliance.observe(rigs, state, now)
         self._read.sample(
             self._ran_s,
             power_kw=rigs.power_kw,
@@ -90,26 +104,73 @@ class SitePlant(Plant):
             targets = self.equipment.limit(self._targets) if self.rigs.cases else self._targets
             power_kw = {**targets.kw, **rigs.power_kw}
             surplus_kw = _surplus_kw(power_kw.values(), targets.shed_kw.values(), state)
-            error = {"kw": abs(surplus_kw - self._agreed_surplus_kw())}
+            agreed_kw = self._agreed_surplus_kw()
             self._aimed.sample(
                 self._ran_s,
                 kw=targets.kw,
                 kvar=targets.kvar,
-                shed_kw={bus: targets.shed_kw.get(bus, 0.0) for bus in self._sheddable()},
-                boundary_error=error,
+                shed_kw={bus: targets.shed_kw.get(bus, 0.0) for bus in state.load_kw},
+                boundary={"agreed_kw": agreed_kw, "error_kw": abs(surplus_kw - agreed_kw)},
             )
+
+    def changed_state(self, tolerance_kw: float) -> Measurement | None:
+        """The state for another plan, if load, sun or units have changed since the last one."""
+        planned, seen = self._planned, self._as_seen()
+        assert planned
+        moved_kw = sum(abs(kw - planned.load_kw[bus]) for bus, kw in seen.load_kw.items())
+        moved_kw += sum(abs(kw - planned.available_kw[u]) for u, kw in seen.available_kw.items())
+        is_same = self.feedback.compliance.version == self._planned_version
+        if moved_kw <= tolerance_kw and is_same and seen.offline == planned.offline:
+            return None
+        return self._plan_for(seen)
+
+    def measure_again(self) -> Measurement:
+        """The state for another agreement in this step, with the newest biases."""
+        return self._plan_for(self._measurement(self._name, self._as_seen()))
+
+    def operating_point(self) -> tuple[Measurement, Targets]:
+        """The load and the powers of this moment."""
+        state, powers = self.feedback.operating_point(self.equipment.state, self._asked)
+        return self._measurement(self._name, state), powers
+
+    def adopt(self, plan: Setpoints, now: float) -> None:
+        """Take the result of an agreement. The step's record shows its first one."""
+        assert self._planned
+        self._measurements[self._name], self.agreed_at = self._planned, now
+        if self.phase is Phase.DISPATCHING or plan.outcome == "converged":
+            self._relieved_kw = {}
+        self._agreed = plan
+        if not self._reports:
+            self.receive(plan, now)
+            return
+        text = f"anew after {self.elapsed_s:.0f} s: {plan.outcome}"
+        self.operation.note(Event("agreement", text), at_once=True)
+        self._now_at(now)
+        self._apply()
+
+    def relieve(self, now: float) -> None:
+        """Turn down the units that add to a broken limit, until the sites have agreed again."""
+        if self._overridden or not (self._is_running and self._targets):
+            return
+        feedback, part = self.feedback, self._parts[self._name]
+        power_kw = {**self._targets.kw, **feedback.compliance.delivered("kw")}
+        if relieved := relieved_kw(part, feedback.breaches, feedback.measured, power_kw):
+            self._relieved_kw |= relieved
+            self._now_at(now)
+            self._aim(self._wanted)
 
     def revise(self, plan: Setpoints, now: float) -> None:
         """Move the units to a newer plan, with shedding limited to the agreed amount.
 
         Load beyond that flows over the boundary, and is recorded as `uncovered_kw`.
         """
-        agreed_kw = self._reports[self._name].shed_kw
+        agreed_kw = self._agreed.shed_kw if self._agreed else {}
         shed_kw = {
             bus: min(kw, agreed_kw[bus]) for bus, kw in plan.shed_kw.items() if bus in agreed_kw
         }
+        self._now_at(now)
         self._aim(Targets(plan.setpoint_kw, plan.setpoint_kvar, shed_kw))
-        self._replans, self._repeat_at = self._replans + 1, now
+        self._replans += 1
 
     @property
     def may_revise(self) -> bool:
@@ -119,6 +180,47 @@ class SitePlant(Plant):
     def _is_stopped(self) -> bool:
         """A paused site lets its solar power fall back, since its neighbours count on that."""
         return self.operation.orders.action == "safe"
+
+    def _now_at(self, now: float) -> None:
+        """Book the time up to now, and have the next commands sent at once."""
+        self.sample(now)
+        self._repeat_at = now
+
+    def _as_seen(self) -> Measurement:
+        """The state of the newest plan, with the load, the sun and the units as they are now."""
+        planned, seen = self._planned, self.equipment.state
+        assert planned
+        # Each plan fits the SoC of the step's start for a whole step, and so does their mean.
+        returned = {unit: soc for unit, soc in seen.soc.items() if unit in planned.offline}
+        states = {unit: own for unit, own in seen.unit_state.items() if unit in planned.offline}
+        state = replace(
+            planned,
+            soc={**planned.soc, **returned},
+            unit_state={**planned.unit_state, **states},
+            load_kw=seen.load_kw,
+            available_kw=seen.available_kw,
+            offline=seen.offline,
+            unswitched=seen.unswitched,
+            forecast=seen.forecast,
+            kw_range={},
+            kvar_range={},
+        )
+        return self.feedback.corrected(state)
+
+    def _plan_for(self, state: Measurement) -> Measurement:
+        self._planned, self._planned_version = state, self.feedback.compliance.version
+        return state
+
+    def _make_lab(self, settings: Settings) -> None:
+        """A site has real sensors, or those of a simulated feeder."""
+
+    def _patience(self) -> Patience:
+        assert self._calendar
+        period_s = self._calendar.period_s
+        return Patience(
+            min(_PATIENCE.steady_s, _PATIENCE_IN_STEPS.steady_s * period_s),
+            min(_PATIENCE.settling_s, _PATIENCE_IN_STEPS.settling_s * period_s),
+        )
 
     def _network(self, settings: Settings) -> None:
         """A site knows too little of the network for a power flow."""
@@ -140,7 +242,9 @@ class SitePlant(Plant):
         return step, self._deadline_s * left
 
     def _begin(self, now: float) -> None:
+        self._agreed = None
         super()._begin(now)
+        self._plan_for(self._measurements[self._name])
         self._read, self._aimed, self._replans = Means(0.0), Means(0.0), 0
         # A step that follows on the last one has had its units under control from its start.
         self._ran_s = min(self.elapsed_s, self._silence_s) if now == self._closed_at else 0.0
@@ -148,8 +252,9 @@ class SitePlant(Plant):
         self.sample(now)
 
     def _measurement(self, name: str, state: State) -> Measurement:
-        if self.operation.orders.action == "safe":  # so that the neighbours count on none of them
-            stopped = [unit.id for unit in self._case.units if unit.id not in self._slacks]
+        if self._is_stopped:  # so that the neighbours count on none of the units that obey
+            running = {*self._slacks, *self.feedback.readings.unreachable}
+            stopped = [unit.id for unit in self._case.units if unit.id not in running]
             state = replace(state, offline=sorted({*state.offline, *stopped}))
         return replace(super()._measurement(name, state), fallback=self._fallback_ahead(state))
 
@@ -161,11 +266,19 @@ class SitePlant(Plant):
             found[str(line)] = flow.at(rows, self.calendar.profiles, state.forecast)
         return found
 
+    def _apply(self) -> None:
+        plans = {self._name: self._agreed} if self._agreed and not self._overridden else {}
+        self._aim(all_targets(self._parts, plans))
+
     def _aim(self, wanted: Targets) -> None:
-        if self._overridden and (plan := self._reports.get(self._name)):
+        if self._overridden and (plan := self._agreed):
             tables = plan.setpoint_kw, plan.setpoint_kvar
             wanted = Targets(*({unit: t.get(unit, 0.0) for unit in self._slacks} for t in tables))
-        super()._aim(wanted)
+        self._wanted, kw = wanted, dict(wanted.kw)
+        for unit in self._relieved_kw.keys() & kw.keys():
+            most_kw = self._relieved_kw[unit]
+            kw[unit] = max(kw[unit], most_kw) if _is_taking(most_kw) else min(kw[unit], most_kw)
+        super()._aim(wanted._replace(kw=kw))
         self.sample(self._now)
 
     def _has_all_it_will_get(self, now: float) -> bool:
@@ -192,14 +305,16 @@ class SitePlant(Plant):
             unknown=unknown,
         )
         self.equipment.observe(means)
-        targets = Targets(aimed("kw"), aimed("kvar"), aimed("shed_kw"))
+        shed_kw = {bus: kw for bus, kw in aimed("shed_kw").items() if kw}
+        targets = Targets(aimed("kw"), aimed("kvar"), shed_kw)
         if (share := self._ran_s / self.calendar.period_s) < 1 - _JITTER:
             self.faults["ran for only a part of the step"] += 1
             targets, means = self._over_whole_step(targets, means, share)
         delivery = self.equipment.deliver(targets, means)
         if delivery.imbalance_kw is None:
             return delivery
-        return replace(delivery, imbalance_kw=delivery.imbalance_kw - self._agreed_surplus_kw())
+        agreed_kw = aimed("boundary")["agreed_kw"]
+        return replace(delivery, imbalance_kw=delivery.imbalance_kw - agreed_kw)
 
     def _over_whole_step(
         self, targets: Targets, means: Readings, share: float
@@ -239,14 +354,9 @@ class SitePlant(Plant):
         shares = self._read.of("unknown_load")
         return [bus for bus, share in shares.items() if share > _MOST_UNKNOWN]
 
-    def _sheddable(self) -> Collection[str]:
-        """The buses at which this step's agreement sheds load."""
-        plan = self._reports.get(self._name)
-        return plan.shed_kw.keys() if plan else ()
-
     def _close(self, now: float) -> StepRecord:
         record = super()._close(now)
-        uncovered_kw = self._aimed.of("boundary_error")["kw"]
+        uncovered_kw = self._aimed.of("boundary")["error_kw"]
         is_known = record.delivery.imbalance_kw is not None
         return replace(
             record, uncovered_kw=uncovered_kw if is_known else None, replans=self._replans
@@ -254,13 +364,18 @@ class SitePlant(Plant):
 
     def _agreed_surplus_kw(self) -> float:
         """What the step's first plan leaves for the boundary lines and for losses."""
-        plan = self._reports.get(self._name)
+        plan = self._agreed
         if not (plan and (plan.from_end_kw or plan.to_end_kw)):
             return 0.0
         measured = self._measurements[self._name]
         return (
             _surplus_kw(plan.setpoint_kw.values(), plan.shed_kw.values(), measured) - plan.spill_kw
         )
+
+
+def _is_taking(kw: float) -> bool:
+    """A load that was turned down to nothing keeps its sign."""
+    return math.copysign(1.0, kw) < 0
 
 
 def _surplus_kw(power_kw: Collection[float], shed_kw: Collection[float], state: State) -> float:

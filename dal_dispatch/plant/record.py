@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 class Event(NamedTuple):
     """Something that came from outside the dispatch, and that explains its results."""
 
-    kind: Literal["order", "forecast", "change", "restart", "clock", "gap", "missing"]
+    kind: Literal["order", "forecast", "change", "restart", "clock", "gap", "missing", "agreement"]
     text: str
 
 

@@ -4,8 +4,9 @@ from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
 from dal_dispatch.case.model import Case
+from dal_dispatch.case.own_lines import lines_of
 from dal_dispatch.case.slice import Slice
-from dal_dispatch.messages import Setpoints
+from dal_dispatch.messages import Readings, Setpoints
 from dal_dispatch.plant.equipment import Targets
 from dal_dispatch.state import State
 
@@ -29,6 +30,23 @@ def own_state(own: Case, state: State) -> dict[str, Any]:
         "kvar_range": _only(state.kvar_range, units),
         "forecast": _only(state.forecast, own.profiles.columns),
     }
+
+
+def own_readings(part: Slice, readings: Readings) -> Readings:
+    """A subsystem's share of the readings of all units, buses and from ends of lines."""
+    units, buses = [unit.id for unit in part.case.units], [bus.id for bus in part.case.buses]
+    lines = [str(number) for number, line in lines_of(part).items() if line.from_bus in buses]
+    keys = dict.fromkeys(("power_kw", "power_kvar", "soc", "unit_state"), units)
+    keys |= dict.fromkeys(("available_kw", "fallback_kw"), units)
+    keys |= dict.fromkeys(("load_kw", "voltage_pu", "phase_voltage_pu"), buses)
+    keys |= dict.fromkeys(("from_end_kw", "from_end_kvar"), lines)
+    tables: dict[str, Any] = {name: _only(getattr(readings, name), keys[name]) for name in keys}
+    return Readings(
+        subsystem=part.name,
+        **tables,
+        offline=[unit for unit in readings.offline if unit in units],
+        unreachable=[unit for unit in readings.unreachable if unit in units],
+    )
 
 
 def own_targets(own: Case, targets: Targets) -> Targets:

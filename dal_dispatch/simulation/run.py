@@ -2,12 +2,13 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from dal_dispatch.case.model import Case
 from dal_dispatch.errors import RunError
+from dal_dispatch.plant.record import StepRecord
 from dal_dispatch.results.recorder import Recorder
 from dal_dispatch.results.summary import Summary
 from dal_dispatch.results.tables import Row, rows_of
@@ -21,12 +22,16 @@ def run_simulation(
     settings: Settings,
     folder: Path | None = None,
     on_step: Callable[[Mapping[str, list[Row]]], object] = lambda rows: None,
+    steps: Iterable[StepRecord] | None = None,
 ) -> dict[str, Any]:
-    """Simulate a fitted case, into a claimed folder if there is one. Returns the summary."""
+    """Simulate a fitted case, into a claimed folder if there is one. Returns the summary.
+
+    `steps` come from another simulator than that of the controllers and the plant.
+    """
     with Recorder(folder, case, settings) if folder else contextlib.nullcontext() as recorder:
         summary = recorder.summary if recorder else Summary(case, settings)
         began = time.perf_counter()
-        for record in Simulator(case, settings):
+        for record in steps or Simulator(case, settings):
             seconds = time.perf_counter() - began
             if recorder:
                 rows = recorder.add(record, solve_seconds=seconds)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from dal_dispatch.case.model import Case
+from dal_dispatch.case.slice import Slice
 from dal_dispatch.configure import for_site
 from dal_dispatch.field.site import Site
 from dal_dispatch.messages import Heartbeat, Order, Packet
@@ -47,8 +48,9 @@ class SiteSimulator:
         first: int = 0,
         offsets_s: Mapping[str, float] | None = None,
         on_start: Callable[[str, Site], object] = lambda name, site: None,
+        parts: Mapping[str, Slice] | None = None,
     ) -> None:
-        self.parts = prepare(case, {}, field=True).parts
+        self.parts = parts or prepare(case, {}, field=True).parts
         self._rigs, self._on_start = rigs or {}, on_start
         self.period_s = case.step_minutes * 60 / settings.speed
         self._end_s = (settings.steps or case.steps) * self.period_s
@@ -74,6 +76,10 @@ class SiteSimulator:
     @property
     def now(self) -> float:
         return self._time.now
+
+    def at(self, time_s: float, action: Callable[[], None]) -> None:
+        """Do something at a true time that lies ahead."""
+        self._time.after(time_s - self.now, action)
 
     def __iter__(self) -> Iterator[tuple[str, StepRecord]]:
         while self.now < self._end_s + self.period_s / 1000:

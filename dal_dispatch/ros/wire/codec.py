@@ -6,7 +6,7 @@ import json
 import struct
 from collections.abc import Mapping, Sequence
 from types import UnionType
-from typing import Any, Literal, TypeVar, get_args, get_origin, get_type_hints
+from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -21,7 +21,7 @@ _MAGIC = b"DP"
 # A packet's third byte names the release that made it, whatever else changes. Up to 1.1.0 it was 1.
 # A release that only raises the last of its three numbers must keep the packets as they are.
 _RELEASE = 32 * RELEASE[0] + RELEASE[1]
-_CONFIRMED, _FINAL, _CERTIFIED = 1, 2, 4
+_CONFIRMED, _FINAL, _CERTIFIED, _POWER_FLOW = 1, 2, 4, 8
 _MAX_TEXT = 2**24
 _ABSURD = 1e15
 
@@ -32,6 +32,7 @@ def pack(packet: Packet, serial: int, links: Sequence[Link]) -> bytes:
         _CONFIRMED * bool(packet.confirmation)
         | _FINAL * packet.final
         | _CERTIFIED * packet.certified
+        | _POWER_FLOW * packet.is_power_flow
     )
     header = HEADER.pack(
         *(
@@ -45,6 +46,7 @@ def pack(packet: Packet, serial: int, links: Sequence[Link]) -> bytes:
         ),
         *(packet.step, packet.round, packet.version, packet.your_version, len(packet.cuts)),
         *(serial % 2**32, *(packet.confirmation or (0.0, 0))),
+        packet.call,
     )
     cuts = (
         struct.pack(f"<{len(packet.cuts)}I", *map(links.index, packet.cuts)) if packet.cuts else b""
@@ -58,7 +60,8 @@ def unpack(data: bytes, sender: str, links: Sequence[Link]) -> tuple[Packet, int
         which = "older" if data[2] < _RELEASE else "newer"
         raise Rejected(f"mixed releases, and the sender's is {which}")
     try:
-        magic, _, flags, *numbers, cut_count, serial, residual, checksum = HEADER.unpack_from(data)
+        *header, call = HEADER.unpack_from(data)
+        magic, _, flags, *numbers, cut_count, serial, residual, checksum = header
         cuts = struct.unpack_from(f"<{cut_count}I", data, HEADER.size)
         values = np.frombuffer(data, "<f8", offset=HEADER.size + 4 * cut_count)
     except (struct.error, ValueError):
@@ -75,6 +78,8 @@ def unpack(data: bytes, sender: str, links: Sequence[Link]) -> tuple[Packet, int
         final=bool(flags & _FINAL),
         certified=bool(flags & _CERTIFIED),
         your_version=your_version,
+        call=call,
+        is_power_flow=bool(flags & _POWER_FLOW),
     )
     return packet, serial
 
@@ -129,7 +134,7 @@ def _checked(value: Any, hint: Any, name: str) -> Any:
     if dataclasses.is_dataclass(hint) and isinstance(value, dict):
         return _record(value, hint)
     origin, inner = get_origin(hint), get_args(hint)
-    if origin is UnionType:
+    if origin in (UnionType, Union):
         return None if value is None else _checked(value, inner[0], name)
     if origin is Mapping and isinstance(value, dict):
         return {key: _checked(item, inner[1], name) for key, item in value.items()}

@@ -1,0 +1,191 @@
+"""How a site answers its sensors within a step.
+
+A broken limit is relieved at once with the site's own units. When the readings have settled, the
+sites work out the model's power flow for them, which gives the biases. If those have moved, or a
+unit has stopped or begun to obey, the site calls a new agreement.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+from dal_dispatch.case.slice import Slice
+from dal_dispatch.control.controller import Controller
+from dal_dispatch.field.calls import Calls
+from dal_dispatch.field.clocks import HARMLESS
+from dal_dispatch.field.shared_flow import SharedFlow
+from dal_dispatch.field.site_plant import SitePlant
+from dal_dispatch.messages import Measurement, Packet
+from dal_dispatch.plant.plant import Phase
+from dal_dispatch.settings import RosSettings
+from dal_dispatch.state import Sensor
+
+_AGREEMENTS_A_STEP, _FLOWS_A_STEP = 6, 12  # in the long run
+_LAST_CALL_S = 10.0  # before the end of a step
+# A sensor that moves this far from its value in the last power flow asks for another.
+_MOVED_PU, _MOVED_SHARE = 0.004, 0.02
+
+
+class Reactions:
+    """Call `begin_step`, and then `receive` with the step's packets and `advance`."""
+
+    def __init__(
+        self, part: Slice, settings: RosSettings, plant: SitePlant, incarnation: int
+    ) -> None:
+        self._part, self._settings, self._incarnation = part, settings, incarnation
+        self._plant, self._feedback = plant, plant.feedback
+        self._corrections = plant.feedback.corrections[part.name]
+        period_s, steady_s = plant.calendar.period_s, plant.patience.steady_s
+        self._agreements = Calls(period_s, _AGREEMENTS_A_STEP, settings.replan_s or 0.0)
+        self._flows = Calls(period_s, _FLOWS_A_STEP, steady_s)
+        self._flow: SharedFlow | None = None  # most sites never need one
+        self._compared: Mapping[Sensor, float] | None = None  # None until this plan is compared
+        self._flow_wanted_since: float | None = None
+        self._relief_at = -math.inf
+        self._has_breach = False  # that no agreement has answered
+        self._is_breach_compared = False
+        self._agreed_version = 0
+
+    def begin_step(self, controller: Controller, measurement: Measurement) -> None:
+        """The step's own agreement has begun, on this measurement."""
+        self._controller, self._numbered = controller, measurement
+        self._agreements.number = self._flows.number = 0
+        if self._flow:
+            self._flow.is_running = False
+        self._note_agreement()
+
+    def ask_for_agreement(self) -> None:
+        """Call a new agreement as soon as the rate allows, since a limit has changed."""
+        self._has_breach = self._is_breach_compared = True
+
+    def receive(self, packet: Packet, now: float) -> None:
+        """Take a packet of the current step, and join its call if that is a newer one."""
+        calls = self._flows if packet.is_power_flow else self._agreements
+        if packet.call > calls.number:
+            join = self._start_flow if packet.is_power_flow else self._agree_again
+            join(packet.call, now)
+        if packet.call != calls.number:
+            return
+        if not packet.is_power_flow:
+            self._controller.receive(packet, now)
+        elif self._flow:
+            self._flow.receive(packet, now)
+
+    def stamped(self, packets: list[tuple[str, Packet]]) -> list[tuple[str, Packet]]:
+        """The controller's packets, with the number of their agreement."""
+        return [(name, packet._replace(call=self._agreements.number)) for name, packet in packets]
+
+    def advance(self, now: float) -> tuple[list[tuple[str, Packet]], float]:
+        """Do what is due. Returns the packets of the power flow, and when to call again."""
+        self._relieve(now)
+        left_s = self._left_s()
+        has_time = left_s > min(_LAST_CALL_S, HARMLESS * self._plant.calendar.period_s)
+        if has_time and self._plant.phase is Phase.DELIVERING and not self._is_busy():
+            self._call(now)
+        if not (self._flow and self._flows.number):
+            return [], math.inf
+        was_running = self._flow.is_running
+        packets, wake_at = self._flow.advance(now)
+        if was_running and not self._flow.is_running:
+            self._learn(self._flow.modelled)
+            wake_at = now
+        call = self._flows.number
+        return [(name, x._replace(call=call, is_power_flow=True)) for name, x in packets], wake_at
+
+    def _relieve(self, now: float) -> None:
+        if not (self._feedback.breaches and self._settings.replan_s and now >= self._relief_at):
+            return
+        # The readings may be older than the last agreement, or its units still on their way.
+        patience = self._plant.patience
+        is_moving = self._feedback.compliance.is_undecided
+        if now >= self._plant.agreed_at + (patience.settling_s if is_moving else patience.steady_s):
+            self._relief_at = now + self._settings.replan_s
+            self._plant.relieve(now)
+            self._has_breach = True
+
+    def _call(self, now: float) -> None:
+        """Start a power flow or an agreement, if one is wanted and the rate allows it."""
+        compliance, elapsed_s = self._feedback.compliance, self._plant.elapsed_s
+        has_news = compliance.version != self._agreed_version and not compliance.is_undecided
+        has_news |= self._corrections.has_news()
+        # A breach waits for the power flow, or else the new plan might repeat the old one.
+        has_news |= self._has_breach and (self._is_breach_compared or not self._can_compare())
+        may_agree = self._settings.replan_s and self._agreements.allows(
+            now, is_urgent=self._has_breach
+        )
+        if has_news and may_agree:
+            self._agree_again(self._agreements.next_number(elapsed_s), now)
+        elif self._is_flow_due(now):
+            self._start_flow(self._flows.next_number(elapsed_s), now)
+
+    def _is_flow_due(self, now: float) -> bool:
+        is_urgent = self._compared is None or (self._has_breach and not self._is_breach_compared)
+        if not (self._can_compare() and (is_urgent or self._has_moved())):
+            self._flow_wanted_since = None
+            return False
+        if self._flow_wanted_since is None:
+            self._flow_wanted_since = now
+        # Readings of one moment fit together best once the units have stopped moving.
+        compliance, steady_s = self._feedback.compliance, self._plant.patience.steady_s
+        waited_s = now - self._flow_wanted_since
+        is_quiet = now - compliance.moved_at >= steady_s and not compliance.is_undecided
+        has_waited = waited_s >= (steady_s if is_quiet else 3 * steady_s)
+        return has_waited and self._flows.allows(now, is_urgent=is_urgent)
+
+    def _can_compare(self) -> bool:
+        """Whether the site has a sensor for which its model gives a value."""
+        is_ac = self._part.case.network == "ac"
+        return any(is_ac or s.quantity.endswith("_kw") for s in self._feedback.measured)
+
+    def _has_moved(self) -> bool:
+        before = self._compared or {}
+        for sensor, value in self._feedback.measured.items():
+            most = _MOVED_SHARE * max(abs(value), self._part.scale.power_kw)
+            if sensor.quantity == "voltage_pu":
+                most = _MOVED_PU
+            if abs(value - before.get(sensor, math.inf)) > most:
+                return True
+        return False
+
+    def _start_flow(self, number: int, now: float) -> None:
+        self._flow = self._flow or SharedFlow(self._part, self._settings, self._incarnation)
+        self._flows.join(number, now, is_new=not self._flow.is_running)
+        self._compared, self._flow_wanted_since = self._feedback.measured, None
+        state, powers = self._plant.operating_point()
+        self._flow.start(self._as_numbered(state), powers, self._controller.schedules, now)
+
+    def _learn(self, modelled: Mapping[Sensor, float]) -> None:
+        self._is_breach_compared = self._has_breach
+        if modelled and self._compared:
+            self._feedback.learn(self._compared, modelled)
+        elif self._compared:
+            self._plant.faults["no power flow to compare the sensors with"] += 1
+
+    def _agree_again(self, number: int, now: float) -> None:
+        self._agreements.join(number, now, is_new=not self._is_agreeing())
+        self._controller.agree_again(self._as_numbered(self._plant.measure_again()), now)
+        self._note_agreement()
+
+    def _note_agreement(self) -> None:
+        self._corrections.note_agreement()
+        self._agreed_version = self._feedback.compliance.version
+        self._has_breach = self._is_breach_compared = False
+        if not (self._flow and self._flow.is_running):
+            self._compared = None
+        self._flow_wanted_since = None
+
+    def _as_numbered(self, measurement: Measurement) -> Measurement:
+        """With the run and the step that packets carry, and half of the time that is left."""
+        assert self._settings.deadline_s
+        deadline_s = min(self._settings.deadline_s, max(self._left_s(), 0.0) / 2)
+        run, step = self._numbered.run, self._numbered.step
+        return replace(measurement, run=run, step=step, deadline_s=deadline_s)
+
+    def _left_s(self) -> float:
+        return self._plant.calendar.period_s - self._plant.elapsed_s
+
+    def _is_agreeing(self) -> bool:
+        return self._controller.status().state == "working"
+
+    def _is_busy(self) -> bool:
+        return self._is_agreeing() or bool(self._flow and self._flow.is_running)

@@ -1,0 +1,135 @@
+"""A simulated feeder for sites in virtual time: their devices and meters, on one power flow."""
+
+import math
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from dal_dispatch.case.model import Case
+from dal_dispatch.case.slice import Slice
+from dal_dispatch.field.means import Means
+from dal_dispatch.messages import Commands, Readings
+from dal_dispatch.plant.equipment import Equipment, Targets, power_flow
+from dal_dispatch.plant.lab import Lab
+from dal_dispatch.plant.plant_case import plant_case_of
+from dal_dispatch.plant.power_flow import AcNetwork, AcState
+from dal_dispatch.plant.record import Delivery
+from dal_dispatch.plant.routing import own_readings
+from dal_dispatch.settings import Settings
+from dal_dispatch.state import State
+
+_NOTHING = Readings(subsystem="")
+
+
+class Moment(NamedTuple):
+    """The true feeder from some time on. What needs a power flow is None without one."""
+
+    time_s: float
+    lowest_pu: float | None
+    highest_pu: float | None
+    outside_band_pu: float | None  # of the worst bus
+    loading: float | None  # of the fullest line
+    grid_kw: float
+
+
+class SimulatedFeeder:
+    """Call `begin` and `end` for each step, and `poll` whenever the meters are to be read.
+
+    `case` is what the sites believe, with their fallback limits. Units follow their commands at the
+    next poll.
+    """
+
+    def __init__(self, case: Case, parts: Mapping[str, Slice], settings: Settings) -> None:
+        self.true = plant_case_of(case, settings)
+        self._lab, self._parts = Lab(case, self.true, settings), parts
+        self._limits_kw = {unit.id: unit.fallback_kw or 0.0 for unit in case.solar}
+        self._network = AcNetwork(self.true) if settings.ac or self.true.network == "ac" else None
+        self._equipment = Equipment(self.true, settings, self._network)
+        self.rigs = {
+            name: _Devices([u.id for u in part.case.units]) for name, part in parts.items()
+        }
+        self.moments: list[Moment] = []  # one for each change, until they are taken away
+        self._powers = Targets()
+        self._ac: AcState | None = None
+
+    def begin(self, step: int, now: float) -> None:
+        self._step, self._means = step, Means(now)
+        self._equipment.begin(step, State(profile_step=step), _NOTHING, ())
+        self._cause: object = None
+
+    def poll(self, now: float, elapsed_s: float) -> None:
+        """Move the units to their commands, and give each site's rig new readings."""
+        state, failures = self._equipment.state, self._lab.failures(self._step, elapsed_s)
+        wanted = self._wanted(now)
+        if (wanted, failures) != self._cause:
+            self._cause = wanted, failures
+            self._powers = self._lab.respond(self._equipment.limit(wanted), state, failures)
+            if self._network:
+                self._ac = power_flow(self.true, self._network, state, self._powers)
+            self._sample(now)
+            self.moments.append(self._moment(now, self._ac))
+        readings = self._lab.read(state, self._powers, self._ac, failures)
+        for name, rig in self.rigs.items():
+            rig.unread = own_readings(self._parts[name], readings)
+
+    def end(self, now: float) -> Delivery:
+        """What the step's mean powers did."""
+        self._sample(now)
+        kw, kvar, shed_kw = map(self._means.of, Targets._fields)
+        shed_kw = {bus: cut for bus, cut in shed_kw.items() if cut}
+        return self._equipment.deliver(Targets(kw, kvar, shed_kw), _NOTHING)
+
+    def _wanted(self, now: float) -> Targets:
+        """The set points in force. Without one, solar power takes its fallback limit."""
+        kw: dict[str, float] = {}
+        kvar: dict[str, float] = {}
+        shed_kw: dict[str, float] = {}
+        for rig in self.rigs.values():
+            commands = rig.commands
+            if not (commands and commands.stopped):
+                kw |= {unit: self._limits_kw[unit] for unit in rig.units if unit in self._limits_kw}
+            if commands and now <= rig.commanded_at + commands.valid_s:
+                kw |= {**commands.setpoint_kw, **dict.fromkeys(commands.released, math.inf)}
+                kvar |= commands.setpoint_kvar
+                shed_kw |= commands.shed_kw
+            rig.now = now
+        return Targets(kw, kvar, shed_kw)
+
+    def _sample(self, now: float) -> None:
+        kw, kvar, shed_kw = self._powers
+        by_bus = {bus.id: shed_kw.get(bus.id, 0.0) for bus in self.true.buses}
+        self._means.sample(now, kw=kw, kvar=kvar, shed_kw=by_bus)
+
+    def _moment(self, now: float, ac: AcState | None) -> Moment:
+        grid_kw = sum(self._powers.kw[unit.id] for unit in self.true.grid)
+        if ac is None:
+            return Moment(now, None, None, None, None, grid_kw)
+        outside_pu = max(np.nan_to_num(ac.outside_band_pu).tolist(), key=abs)
+        pu = ac.phase_voltage_pu.ravel()
+        lowest, highest, loading = (
+            float(reduce(values, initial=math.nan))
+            for reduce, values in (
+                (np.fmin.reduce, pu),
+                (np.fmax.reduce, pu),
+                (np.fmax.reduce, ac.loading),
+            )
+        )
+        return Moment(now, lowest, highest, outside_pu, loading, ac.substation_kw)
+
+
+class _Devices:
+    """The rig of one site."""
+
+    def __init__(self, units: Collection[str]) -> None:
+        self.units = units
+        self.commands: Commands | None = None
+        self.unread: Readings | None = None
+        self.now = self.commanded_at = 0.0
+
+    def command(self, commands: Commands) -> None:
+        self.commands, self.commanded_at = commands, self.now
+
+    def readings(self) -> Readings | None:
+        readings, self.unread = self.unread, None
+        return readings
