@@ -6,7 +6,7 @@ import tempfile
 import textwrap
 from datetime import date
 from pathlib import Path
-from typing import get_args
+from typing import Any, get_args
 
 from dal_dispatch.case.model import Case, NetworkModel, bus_owners
 from dal_dispatch.case.neighbours import Graph
@@ -21,6 +21,13 @@ from dal_dispatch.importers.network import Network, Notes
 from dal_dispatch.importers.opendss.reader import Comparison, read_opendss
 from dal_dispatch.importers.pandapower.reader import read_pandapower
 from dal_dispatch.importers.pandapower.simbench import DEFAULT_DAYS
+
+
+class _ChosenNetwork(argparse.Action):
+    """Stores --network, and notes that it was given: OpenDSS files have another default."""
+
+    def __call__(self, _: Any, args: argparse.Namespace, value: Any, __: Any = None) -> None:
+        args.network = args.opendss_network = value
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,8 +45,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--network",
         choices=get_args(NetworkModel),
+        default="transport",
+        action=_ChosenNetwork,
         help="the case's model of the lines (default ac for OpenDSS, and else transport)",
     )
+    parser.set_defaults(opendss_network="ac")
     add("--overwrite", action="store_true", help="replace a case that is already in DIR")
     add("--first-day", type=_day, metavar="YYYY-MM-DD", help="first day of SimBench profiles")
     add("--days", type=int, metavar="N", help=f"days of SimBench profiles (default {DEFAULT_DAYS})")
@@ -52,7 +62,7 @@ def main(args: argparse.Namespace) -> int:
         findings = [str(comparison)]
     else:
         network = _read(args)
-        case = assemble(network, args.subsystems, args.network or "transport")
+        case = assemble(network, args.subsystems, args.network)
         notes, findings = network.notes, []
     report = [
         *_summary(case, args.file),
@@ -82,7 +92,7 @@ def _read_opendss(args: argparse.Namespace, notes: Notes) -> tuple[Case, Compari
         raise InputError(
             f"{args.file}: load shapes have no dates. Leave out --first-day and --days."
         )
-    return read_opendss(args.file, args.subsystems, notes, args.network or "ac")
+    return read_opendss(args.file, args.subsystems, notes, args.opendss_network)
 
 
 def _read(args: argparse.Namespace) -> Network:
