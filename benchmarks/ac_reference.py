@@ -225,7 +225,8 @@ class Problem:
                 least["q"][n] = most["q"][n] = 0.0
             if unit.kind == "grid":
                 least["v"][self.place[unit.bus]] = most["v"][self.place[unit.bus]] = unit.voltage_pu
-                most["give"][n], most["take"][n] = unit.import_kw / base, unit.export_kw / base
+                most["give"][n] = unit.import_kw * profile(unit.import_limit_profile) / base
+                most["take"][n] = unit.export_kw * profile(unit.export_limit_profile) / base
                 buy = profile(unit.price_profile) if unit.price_profile else given["buy"][n]
                 sell = buy if unit.export_price is None else unit.export_price * profile(None)
                 sell = profile(unit.export_price_profile) if unit.export_price_profile else sell

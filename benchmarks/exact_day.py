@@ -90,8 +90,12 @@ class ExactDay:
         sell = buy
         if unit.export_price_profile or unit.export_price is not None:
             sell = self._profile(unit.export_price_profile, unit.export_price)
-        bought = model.series(0, unit.import_kw, buy * self._hours)
-        sold = model.series(0, unit.export_kw, -sell * self._hours)
+        bought = model.series(
+            0, unit.import_kw * self._profile(unit.import_limit_profile), buy * self._hours
+        )
+        sold = model.series(
+            0, unit.export_kw * self._profile(unit.export_limit_profile), -sell * self._hours
+        )
         if (sell > buy).any():
             model.one_of(bought, unit.import_kw, sold, unit.export_kw)
         self._trades += [(bought, buy), (sold, sell)]

@@ -144,6 +144,8 @@ class Corrections:
         return min(line.max_kw, line.max_kva, by_current)  # NaN comes last, so it never wins
 
     def _is_near_limit(self, sensor: Sensor, kva: complex, size: float) -> bool:
+        if _is_grid_meter(sensor) and self._grids[sensor.place].limit_profiles:
+            return True  # the limit may be anywhere
         least, most = (
             self._grids[sensor.place].range_kw if _is_grid_meter(sensor) else (-size, size)
         )

@@ -17,6 +17,7 @@ from dal_dispatch.plant.power_flow import AcNetwork, AcState
 from dal_dispatch.plant.violations import Violation, violations
 from dal_dispatch.state import State
 from dal_dispatch.units.solar import Solar
+from dal_dispatch.units.unit import Unit
 
 _HALVINGS = 12
 _MOST_ROUNDS = 12  # after which the inverters that could still rise stay where they are
@@ -70,6 +71,12 @@ def most_kw(case: Case, unit: Solar) -> float:
     """The most that a solar unit gives without a limit."""
     brightest = float(case.profiles.columns[unit.profile].max()) if unit.profile else 1.0
     return min(unit.peak_kw * max(brightest, 1.0), unit.range_kw[1])
+
+
+def _firm_least_kw(case: Case, unit: Unit) -> float:
+    """Return the least power that a grid connection may have in every step of its profiles."""
+    lowest = {name: [case.profiles.columns[name].min()] for name in unit.profile_names.values()}
+    return unit.allowed_kw(case.ahead(State(profile_step=0, forecast=lowest)))[0]
 
 
 def with_fallback_limits(case: Case, given_kw: Mapping[str, float]) -> Case:
@@ -212,7 +219,8 @@ class _Search:
         total_kw = max(float(self._sizes_kw.sum()), 1.0)
         for unit, kw, kvar in zip(self._feeder.case.units, ac.unit_kw, ac.unit_kvar, strict=True):
             if unit.held_voltage_pu is not None:
-                beyond = [unit.range_kw[0] - kw, unit.min_kvar - kvar, kvar - unit.max_kvar]
+                least_kw = _firm_least_kw(self._feeder.case, unit)
+                beyond = [least_kw - kw, unit.min_kvar - kvar, kvar - unit.max_kvar]
                 parts.append(np.array([*beyond, np.hypot(kw, kvar) - unit.rating_kva]) / total_kw)
         return np.fmax(np.concatenate([part.ravel() for part in parts]), -1.0)
 

@@ -29,7 +29,7 @@ class Feedback:
         self._worst: dict[str, Breach] = {}  # of this step, by fault
         self._compared: tuple[Mapping[Sensor, float], Mapping[Sensor, float]] | None = None
 
-    def sense(self, readings: Readings) -> None:
+    def sense(self, readings: Readings, state: State | None) -> None:
         """Take the newest readings, and count each limit that they break once a step."""
         self.readings = readings
         self.compliance.note_unreachable(readings)
@@ -37,7 +37,7 @@ class Feedback:
         self.breaches = [
             breach
             for name, part in self._parts.items()
-            for breach in (breaches(part, self.measured) if self.measured else ())
+            for breach in (breaches(part, self.measured, state) if self.measured else ())
             if self.corrections[name].believes(breach.sensor)
         ]
         for breach in self.breaches:

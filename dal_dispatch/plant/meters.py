@@ -9,7 +9,7 @@ from dal_dispatch.case.own_lines import lines_of
 from dal_dispatch.case.slice import Slice
 from dal_dispatch.documents.text import printable
 from dal_dispatch.plant.violations import Violation
-from dal_dispatch.state import Sensor
+from dal_dispatch.state import Sensor, State
 from dal_dispatch.units.unit import Unit
 
 # A dispatch that is planned right at a limit stays this close to it, with the sensors' noise.
@@ -25,11 +25,17 @@ class Breach(NamedTuple):
     excess: float  # in p.u. or kVA; negative below a band, and for a flow that is negative
 
 
-def breaches(part: Slice, values: Mapping[Sensor, float]) -> list[Breach]:
-    """The limits of a subsystem that these measured values break."""
+def breaches(
+    part: Slice, values: Mapping[Sensor, float], state: State | None = None
+) -> list[Breach]:
+    """The limits of a subsystem that these measured values break.
+
+    With the step's `state`, grid connections are held to their limits of the moment.
+    """
     found = [*_of_voltages(part.case, values), *_of_lines(part, values)]
     for unit in part.case.grid:
-        found += _of_connection(part, unit, values)
+        allowed_kw = unit.allowed_kw(part.case.ahead(state)) if state else unit.range_kw
+        found += _of_connection(part, unit, allowed_kw, values)
     return found
 
 
@@ -51,7 +57,9 @@ def _of_lines(part: Slice, values: Mapping[Sensor, float]) -> Iterator[Breach]:
             yield from _overload({number: line}, Sensor(end, str(number)), values)
 
 
-def _of_connection(part: Slice, unit: Unit, values: Mapping[Sensor, float]) -> Iterator[Breach]:
+def _of_connection(
+    part: Slice, unit: Unit, allowed_kw: tuple[float, float], values: Mapping[Sensor, float]
+) -> Iterator[Breach]:
     """A grid meter shows its connection's limits, and those of the lines that carry its power."""
     sensor = Sensor("power_kw", unit.id)
     if sensor not in values:
@@ -59,7 +67,7 @@ def _of_connection(part: Slice, unit: Unit, values: Mapping[Sensor, float]) -> I
     kva = _power_kva(sensor, values)
     margin = LOADING_MARGIN * max(abs(kva), part.scale.power_kw)
     for value, (least, most), name in (
-        (kva.real, unit.range_kw, "kW"),
+        (kva.real, allowed_kw, "kW"),
         (math.copysign(abs(kva), kva.real), (-unit.rating_kva, unit.rating_kva), "kVA"),
     ):
         excess = max(value - most, 0.0) + min(value - least, 0.0)

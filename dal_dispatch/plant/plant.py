@@ -308,9 +308,16 @@ class Plant:
         """Units are judged once, at the end of a step."""
         return Patience()
 
+    @property
+    def _state_sensed(self) -> State | None:
+        """The state against whose limits readings are held, once its set points are in force."""
+        return self.equipment.state if self.phase is Phase.DELIVERING else None
+
     def _sense(self, now: float) -> None:
         readings = self.rigs.merged(now)
-        self.feedback.sense(joined([*self._lab_readings, readings]) if self._lab else readings)
+        if self._lab:
+            readings = joined([*self._lab_readings, readings])
+        self.feedback.sense(readings, self._state_sensed)
 
     def _calendar_step(self, step: int) -> int:
         return self._calendar.step_at(self._clock_s) if self._calendar else step
@@ -451,7 +458,8 @@ class Plant:
             delivery = replace(delivery, served_kva=served_kva, imbalance_kw=None)
         unknown = (unit.id for unit in self._case.units if unit.id not in delivery.power_kw)
         self.faults.update(f"power unknown: {unit}" for unit in unknown)
-        self._violations = [*violations(self._true, delivery.ac)] if self._has_power_flow else []
+        if self._has_power_flow:
+            self._violations = [*violations(self._true, delivery.ac, self.equipment.state)]
         measured, modelled = self.feedback.end_step()
         faults = self.feedback.with_amounts(self.faults - self._recorded)
         faults.update(map(str, self._violations))

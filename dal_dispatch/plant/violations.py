@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from dal_dispatch.case.model import Case
 from dal_dispatch.documents.text import printable
+from dal_dispatch.state import State
 
 if TYPE_CHECKING:
     from dal_dispatch.plant.power_flow import AcState
@@ -37,8 +38,11 @@ def line_name(case: Case, number: int) -> str:
     return f"{number} ({printable(line.from_bus)} to {printable(line.to_bus)})"
 
 
-def violations(case: Case, ac: "AcState | None") -> Iterator[Violation]:
-    """All that is wrong with a step whose power flow was asked for."""
+def violations(case: Case, ac: "AcState | None", state: State | None = None) -> Iterator[Violation]:
+    """All that is wrong with a step whose power flow was asked for.
+
+    With the step's `state`, grid connections are held to their limits of the moment.
+    """
     if ac is None:
         yield Violation("AC power flow did not converge")
         return
@@ -54,17 +58,17 @@ def violations(case: Case, ac: "AcState | None") -> Iterator[Violation]:
         if is_overloaded(loading):
             yield Violation(f"line overloaded: {line_name(case, number)}", f"at {loading:.1%}")
     if case.network == "ac":
-        yield from _of_connections(case, ac)
+        yield from _of_connections(case, ac, state)
 
 
-def _of_connections(case: Case, ac: "AcState") -> Iterator[Violation]:
+def _of_connections(case: Case, ac: "AcState", state: State | None) -> Iterator[Violation]:
     """A grid connection supplies whatever the network draws, within its limits or not."""
     least_margin = LOADING_MARGIN * float(abs(ac.unit_kw).sum()) + 1e-3
     for unit, kw, kvar in zip(case.units, ac.unit_kw.tolist(), ac.unit_kvar.tolist(), strict=True):
         if unit.held_voltage_pu is None:
             continue
         for value, (least, most), name in (
-            (kw, unit.range_kw, "kW"),
+            (kw, unit.allowed_kw(case.ahead(state)) if state else unit.range_kw, "kW"),
             (kvar, (unit.min_kvar, unit.max_kvar), "kvar"),
             (abs(complex(kw, kvar)), (0.0, unit.rating_kva), "kVA"),
         ):

@@ -9,6 +9,7 @@ import numpy as np
 
 from dal_dispatch.arrays import Array
 from dal_dispatch.documents.entries import Fault, Rule, Signed, added_key
+from dal_dispatch.documents.text import quote
 from dal_dispatch.units.horizon import Horizon
 from dal_dispatch.units.rows import Rows, Sum
 from dal_dispatch.units.unit import Unit
@@ -31,8 +32,11 @@ class Grid(Unit):
     # The impedance behind which it holds its voltage, in the positive and the zero sequence.
     r_ohm: float = added_key(0.0)
     x_ohm: float = added_key(0.0)
-    r0_ohm: float | None = added_key(None)
-    x0_ohm: float | None = added_key(None)
+    r0_ohm: Signed | None = added_key(None)
+    x0_ohm: Signed | None = added_key(None)
+    # The shares of import_kw and export_kw that are allowed in each step.
+    import_limit_profile: str | None = added_key(None)
+    export_limit_profile: str | None = added_key(None)
 
     @property
     def nameplate_kw(self) -> tuple[float, float]:
@@ -42,11 +46,25 @@ class Grid(Unit):
     def held_voltage_pu(self) -> float:
         return self.voltage_pu
 
+    @property
+    def limit_profiles(self) -> list[str]:
+        return [name for name in (self.import_limit_profile, self.export_limit_profile) if name]
+
+    def limits_kw(self, ahead: Horizon) -> tuple[Array, Array]:
+        """Return the least and the most power in each step. No forecast raises the nameplate."""
+        least = -self.export_kw * ahead.profile(self.export_limit_profile)
+        most = self.import_kw * ahead.profile(self.import_limit_profile)
+        return least.clip(self.range_kw[0], 0.0), most.clip(0.0, self.range_kw[1])
+
+    def state_range(self, ahead: Horizon) -> tuple[float, float]:
+        if not self.limit_profiles:
+            return super().state_range(ahead)
+        least, most = self.limits_kw(ahead)
+        return float(least[0]), float(most[0])
+
     def prices(self, ahead: Horizon) -> tuple[Array, Array]:
         """What import costs and what export earns, per kWh."""
-        buy = np.full(ahead.steps, self.cost_linear)
-        if self.price_profile is not None:
-            buy = ahead.profile(self.price_profile)
+        buy = ahead.profile_or(self.price_profile, self.cost_linear)
         if self.export_price_profile is not None:
             return buy, ahead.profile(self.export_price_profile)
         return buy, buy if self.export_price is None else np.full(ahead.steps, self.export_price)
@@ -62,9 +80,10 @@ class Grid(Unit):
         return 0 in self.range_kw or bool((sell <= buy).all())
 
     def add_rows(self, rows: Rows, ahead: Horizon) -> Sum:
-        (least, most), (buy, sell) = self.range_kw, self.prices(ahead)
-        if least == 0 or most == 0 or sell is buy:
-            return rows.variable(least, most, buy if most else sell, self.cost_quadratic)  # eq. 8
+        (least, most), (buy, sell) = self.limits_kw(ahead), self.prices(ahead)
+        if 0 in self.range_kw or sell is buy:
+            price = buy if self.import_kw else sell
+            return rows.variable(least, most, price, self.cost_quadratic)  # eq. 8
         # Where export pays better, two variables would earn by buying and selling at once. There
         # the first one does both, and the QP chooses its direction.
         gain = np.maximum(sell - buy, 0.0) / 2
@@ -81,7 +100,19 @@ class Grid(Unit):
         if None not in (self.export_price, self.export_price_profile):
             yield "export_price", "export_price_profile is given beside export_price. Keep one."
 
+    def profile_fault(self, name: str, values: Array) -> str | None:
+        is_no_share = (values < 0) | (values > 1 + 1e-9)
+        if name not in self.limit_profiles or not is_no_share.any():
+            return None
+        step = np.argmax(is_no_share)
+        return (
+            f"profile {quote(name)} is {values[step]:g} in step {step}, but a limit is a share of"
+            " import_kw or export_kw, from 0 to 1. Give the profile a scale."
+        )
+
     def notes(self, ahead: Horizon) -> Iterator[str]:
+        if self.export_limit_profile and not self.export_kw:
+            yield "export_limit_profile has no effect, since export_kw is 0."
         buy, sell = self.prices(ahead)
         if buy.max() > ahead.shed_cost:
             yield (

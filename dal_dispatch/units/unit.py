@@ -122,6 +122,10 @@ class Unit(Entry):
         """The least and the most that it can deliver in the first step."""
         if self.id in ahead.state.offline:
             return 0.0, 0.0
+        return self.allowed_kw(ahead)
+
+    def allowed_kw(self, ahead: Horizon) -> tuple[float, float]:
+        """Return the range that its keys and its state allow in the first step, if it is online."""
         (least, most), allowed = self.state_range(ahead), self.range_kw
         return clamp(least, *allowed), clamp(most, *allowed)
 
