@@ -22,8 +22,8 @@ from dal_dispatch.state import PHASES, State
 
 _NO_BOUND_PU = 1.0
 _TYPICAL_DROP_PU = 0.05  # of which a voltage that is too low counts as a share
-# A response has this many points, and reaches to this multiple of its profile's largest value.
-_POINTS, _REACH = 41, 2.0
+_REACH = 2.0  # of a response, in multiples of its profile's largest value
+_POINTS_OF_LOAD, _POINTS_OF_SUN = 7, 41  # the sun's response bends at each inverter's limit
 
 _Values: TypeAlias = dict[int, dict[str, float]]  # by line and series
 
@@ -107,10 +107,12 @@ def _responses(feeder: Unattended, lines: "_BoundaryLines", name: str) -> dict[i
     columns = feeder.case.profiles.columns
     means = {other: [float(values.mean())] for other, values in columns.items()}
     ends = [min(columns[name].min(), 0.0), max(columns[name].max(), 0.0)]
-    if name in {unit.profile for unit in feeder.case.solar} or not any(ends):
+    is_sun = name in {unit.profile for unit in feeder.case.solar}
+    if is_sun or not any(ends):
         ends[1] = max(ends[1], 1.0)
     values, found = [], []
-    for value in (_REACH * np.linspace(ends[0], ends[1], _POINTS)).tolist():
+    points = _POINTS_OF_SUN if is_sun else _POINTS_OF_LOAD
+    for value in (_REACH * np.linspace(ends[0], ends[1], points)).tolist():
         if ac := _flow(feeder, State(profile_step=0, forecast=means | {name: [value]})):
             values.append(value)
             found.append(lines.read(ac))

@@ -18,7 +18,7 @@ FIRST = 4 * MIDNIGHT
 QUICK = {"first": FIRST, "period_ms": 400}
 
 
-def true_street(case, script, steps=2):
+def true_street(case, script, steps=1):
     """The last step's power flow and records. A site without a record has left its units alone."""
     simulator = sites(case, script, **QUICK, steps=steps)
     last = {name: record for name, record in simulator if record.step == FIRST + steps - 1}
@@ -40,7 +40,7 @@ def true_street(case, script, steps=2):
 
 
 def killed(name):
-    return [Crash(name, 0, 5.0, 100 * PERIOD_S)]
+    return [Crash(name, 0, 0.0, 100 * PERIOD_S)]
 
 
 def turned(case):
@@ -94,22 +94,23 @@ def test_cars_leave_enough_voltage_for_the_load_behind_a_killed_site():
 def test_the_fallback_flow_follows_the_profiles():
     load = np.resize([0.2, 0.9, 0.5, 0.3], 96)
     case = replace(EVENING, profiles=Profiles(columns={"sun": np.full(96, 0.1), "load": load}))
-    _, last = true_street(case, killed("tail"))
+    _, last = true_street(case, [Crash("tail", 0, 5.0, 100 * PERIOD_S)], steps=2)
     assert last["mid"].reports["mid"].from_end_kw["3"] == pytest.approx(9 - 2.5, abs=1e-3)
 
 
 def test_the_fallback_flow_follows_a_forecast():
     clouds = Sent(Forecast(profiles={"sun": [0.2] * 2, "load": [1.5] * 2}), 0, 1.0)
-    _, last = true_street(NOON, [clouds, *killed("tail")])
+    _, last = true_street(NOON, [clouds, *killed("tail")], steps=2)
     assert last["mid"].reports["mid"].from_end_kw["3"] == pytest.approx(4.5 - 5, abs=0.01)
 
 
 def test_a_paused_site_is_planned_like_a_killed_one_and_lets_its_sun_fall_back():
-    ac, _ = true_street(EVENING, [Sent(Order(action="pause"), 0, 5.0, to="tail")])
+    ac, _ = true_street(EVENING, [Sent(Order(action="pause"), 0, 5.0, to="tail")], steps=2)
     assert ac.loading[0] == pytest.approx(1, abs=0.005)
     rig = Meters("tail", lambda now, kw: {})
+    alone = replace(NOON, subsystems={"tail": tuple(bus.id for bus in NOON.buses)})
     orders = [Sent(Order(action="pause"), 0, 5.0), Sent(Order(action="safe"), 1, 5.0)]
-    rig.simulator = sites(NOON, orders, {"tail": rig}, **QUICK, steps=2)
+    rig.simulator = sites(alone, orders, {"tail": rig}, **QUICK, steps=2)
     list(rig.simulator)
     idle = [(now > 14.9, c.stopped) for now, c in rig.commands if now > 10.1 and not c.setpoint_kw]
     assert set(idle) == {(False, False), (True, True)}
@@ -117,6 +118,6 @@ def test_a_paused_site_is_planned_like_a_killed_one_and_lets_its_sun_fall_back()
 
 def test_a_site_that_is_cut_off_leaves_the_fallback_flow_before_it_sheds_load():
     rig = Meters("tail", lambda now, kw: {"load_kw": {"c": 18}})
-    rig.simulator = sites(EVENING, killed("mid"), {"tail": rig}, **QUICK, steps=2)
+    rig.simulator = sites(EVENING, killed("mid"), {"tail": rig}, **QUICK, steps=1)
     report = [record for name, record in rig.simulator if name == "tail"][-1].reports["tail"]
     assert (report.shed_kw, report.to_end_kw) == ({}, {"3": pytest.approx(18 - 5, abs=0.01)})
