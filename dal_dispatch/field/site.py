@@ -131,6 +131,7 @@ class Site:
         """Act on what an operator sends. `status` then tells whether it was taken."""
         has_clock = self._heartbeat_at > -math.inf  # then `advance` has judged any jump
         self._plant.take(message, None if has_clock else utc_s)
+        self._heed_new_limits()
 
     def advance(self, now: float, utc_s: float) -> Output:
         """Do what is due. `now` never jumps, and the clock `utc_s` may."""
@@ -214,6 +215,11 @@ class Site:
         else:
             self.faults["solver failure"] += 1
 
+    def _heed_new_limits(self) -> None:
+        """Unlike any other forecast, a limit on import or export counts within the step."""
+        if self._settings.replan_s and self._plant.take_new_limits():
+            self._reactions.ask_for_agreement()
+
     def _read_file(self, step: int) -> None:
         if not self._file:
             return
@@ -221,6 +227,8 @@ class Site:
         try:
             if forecast:
                 self._plant.operation.take_from_file(forecast, step, replaced)
+                if step == self.step:
+                    self._heed_new_limits()
         except Rejected as fault:
             self._file.problem = f"{self._file.path}: {fault}"
 

@@ -96,6 +96,12 @@ class Equipment:
         )
         return self.state
 
+    def revise_forecast(self, profiles: Mapping[str, Sequence[float]]) -> None:
+        """Replace some profiles for the rest of the current step."""
+        forecast = {**self.state.forecast, **profiles}
+        self.state = replace(self.state, forecast=forecast)
+        self._modelled = replace(self._modelled, forecast=forecast)
+
     def limit(self, wanted: Targets) -> Targets:
         """Hold set points to the devices' limits. A device without one takes its safe state."""
         case, ahead = self._case, self._case.ahead(self.state)

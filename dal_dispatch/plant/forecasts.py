@@ -123,6 +123,13 @@ class Forecasts:
                 found[name] = [known.values.get(k, value) for k, value in enumerate(usual, step)]
         return found
 
+    def latest(self, name: str, step: int) -> list[float]:
+        """Return a profile over the horizon of a step of the clock, without moving on to it."""
+        calendar = self._calendar
+        assert calendar
+        steps = range(step, step + self._case.horizon)
+        return [self._value(calendar, name, k, calendar.row(self._profiles, k)) for k in steps]
+
     def snapshot(self) -> dict[str, Any]:
         return {
             name: {

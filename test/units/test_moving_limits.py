@@ -12,7 +12,9 @@ from tariffs import excess, random_home
 from dal_dispatch import load_case, simulate
 from dal_dispatch.case.model import Line
 from dal_dispatch.case.writer import write_case
+from dal_dispatch.messages import Forecast
 from dal_dispatch.plant.fallback_limits import with_fallback_limits
+from dal_dispatch.simulation.virtual_time import Sent
 from dal_dispatch.units.solar import Solar
 
 LIMITS = {"import_limit_profile": "allowed", "export_limit_profile": "allowed"}
@@ -60,6 +62,21 @@ def test_a_site_holds_its_meter_against_the_limit_of_the_moment():
     free, tight = (" ".join(record.faults) for record in by_site(meter.simulator)["a"].values())
     assert "beyond its limit" not in free
     assert "measured grid power beyond its limit in kW" in tight
+
+
+@pytest.mark.parametrize(("before", "after"), [(1.0, 0.2), (0.2, 1.0)])
+def test_a_limit_that_arrives_within_a_step_moves_a_neighbour_s_inverter_at_once(before, after):
+    inverter = Meters("b", lambda now, last: {})
+    notice = Sent(step=0, after_s=4.0, message=Forecast(profiles={"allowed": [after]}), to="a")
+    case = limited([before] * 24, solar=(ROOF,), horizon=2)
+    inverter.simulator = sites(case, [notice], {"b": inverter}, steps=2, replan_s=0.5)
+    by_site(inverter.simulator)
+
+    def told_kw(at_s):
+        return [sent for now, sent in inverter.commands if now <= at_s][-1].setpoint_kw["roof"]
+
+    expected_kw = [50 * before, 50 * after, 50 * before]
+    assert [told_kw(3.9), told_kw(4.1), told_kw(15)] == pytest.approx(expected_kw, abs=0.05)
 
 
 def test_a_fallback_limit_keeps_to_the_lowest_export_limit():
