@@ -1,5 +1,6 @@
 """What is measured of a network, and handed from the plant to the controllers."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
@@ -30,6 +31,47 @@ class Sensor(NamedTuple):
     def reactive(self) -> "Sensor":
         """The reactive power beside an active one."""
         return self._replace(quantity=self.quantity.removesuffix("kw") + "kvar")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SensorValue:
+    """A measured value beside its limits, in a form that needs no case to be shown."""
+
+    quantity: str  # voltage_pu, line_kw, line_kva, grid_kw or grid_kva
+    place: str  # a bus with any phase, a line, or a grid connection
+    measured: float  # a line's has no sign
+    modelled: float | None = None
+    least: float | None = None  # None is no limit
+    most: float | None = None
+
+    @property
+    def name(self) -> str:
+        kind = self.quantity.partition("_")[0]
+        return f"{'bus' if kind == 'voltage' else kind} {self.place}"
+
+    @property
+    def use_of_limit(self) -> float:
+        """1 at a limit, and more beyond it. 0 is the middle of a voltage band, or no power."""
+        if self.quantity == "voltage_pu" and self.least is not None and self.most is not None:
+            distance, room = abs(2 * self.measured - self.least - self.most), self.most - self.least
+        else:
+            limit = self.most if self.measured >= 0 else self.least
+            distance, room = abs(self.measured), math.inf if limit is None else abs(limit)
+        if room > 0:
+            return distance / room
+        return math.inf if distance else 0.0
+
+    @property
+    def limits(self) -> str:
+        if self.most is None:
+            return "none" if self.least is None else f"from {self.least:g}"
+        return f"up to {self.most:g}" if self.least is None else f"{self.least:g} to {self.most:g}"
+
+    def in_words(self, number: float) -> str:
+        """A number of this quantity, with its unit."""
+        if self.quantity == "voltage_pu":
+            return f"{number:.3f} p.u."
+        return f"{number:,.1f} {'kVA' if self.quantity.endswith('kva') else 'kW'}"
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,20 +7,32 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dal_dispatch.case.model import Case
 from dal_dispatch.documents.text import printable
 from dal_dispatch.errors import InputError, RunError
+from dal_dispatch.plant.meters import beside_limits
+from dal_dispatch.plant.sensors import sensor_values
 from dal_dispatch.plant.violations import violations
 from dal_dispatch.results.folder import claim_folder, clear_folder, write_summary
 from dal_dispatch.results.site_folder import Cells, SiteFolder
 from dal_dispatch.results.site_view import SiteView, joined
 from dal_dispatch.results.summary import Summary
 from dal_dispatch.results.table_files import TableFiles
-from dal_dispatch.results.tables import bus_cells, line_cells, line_totals, mean, worst_outcome
+from dal_dispatch.results.tables import (
+    bus_cells,
+    line_cells,
+    line_totals,
+    mean,
+    parts_of,
+    worst_outcome,
+)
+
+if TYPE_CHECKING:
+    from dal_dispatch.plant.power_flow import AcState
 
 _Step = Mapping[str, Mapping[str, list[Cells]]]  # by site and table
 _SUMMED = "cost shed_kw load_kw curtailed_kw spill_kw messages bytes replans"
@@ -157,8 +169,13 @@ class _Merger:
         """What the network did with all that the sites booked."""
         case, buses = self.case, {row["bus"]: row for row in rows["buses"]}
         by_bus = [buses.get(bus.id, {}) for bus in case.buses]
+        # Reactive power that nothing measured is not booked, so its set point stands in here.
+        units = [
+            row if row["power_kvar"] is not None else row | {"power_kvar": row["setpoint_kvar"]}
+            for row in rows["units"]
+        ]
         wanted = [(by_bus, "served_kw"), (by_bus, "served_kvar")]
-        wanted += [(rows["units"], "power_kw"), (rows["units"], "power_kvar")]
+        wanted += [(units, "power_kw"), (units, "power_kvar")]
         load_kw, load_kvar, kw, kvar = (
             np.array([row.get(name) for row in table], dtype=float) for table, name in wanted
         )
@@ -173,9 +190,18 @@ class _Merger:
             rows["buses"] = [row | cells for row, cells in zip(by_bus, bus_cells(ac), strict=True)]
             for row, cells in zip(rows["lines"], line_cells(ac), strict=True):
                 row |= cells
+            self._add_modelled(rows["sensors"], ac)
         rows["faults"] += [
             {"source": "merge", "fault": str(found), "count": 1} for found in violations(case, ac)
         ]
+
+    def _add_modelled(self, sensors: list[Cells], ac: "AcState") -> None:
+        """Put the power flow beside each measured value for which its site had no model's."""
+        if lacking := [row for row in sensors if row["modelled"] is None]:
+            of_flow = beside_limits(parts_of(self.case), sensor_values(self.case, ac), {})
+            modelled = {(value.quantity, value.place): value.measured for value in of_flow}
+            for row in lacking:
+                row["modelled"] = modelled.get((row["quantity"], row["place"]))
 
 
 def _known(rows: Iterable[Cells], column: str) -> list[Any]:

@@ -2,6 +2,8 @@
 
 import dataclasses
 import json
+import sys
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,8 +21,10 @@ from dal_dispatch.errors import InputError
 from dal_dispatch.results.clock import Clock, clock_of
 from dal_dispatch.results.folder import CASE, SUMMARY
 from dal_dispatch.results.saved_table import MAX_MB, SavedTable
+from dal_dispatch.results.sensors import measured_violation
 from dal_dispatch.results.summary import FORMAT
 from dal_dispatch.settings import Settings
+from dal_dispatch.state import SensorValue
 
 _STEP_NUMBERS = (
     "iterations cost load_kw shed_kw transfer_kw coupled_imbalance_kw local_imbalance_kw"
@@ -84,6 +88,9 @@ class Run:
     convergence: Array  # rows of step, round and gap in kW
     faults: Sequence[Fault]
     events: Sequence[Event]
+    sensors: Sequence[SensorValue]  # each at its value that came nearest to a limit
+    measured: Array  # one column for each of `sensors`
+    modelled: Array
 
     @property
     def outside_band_pu(self) -> Array:
@@ -104,7 +111,7 @@ class Run:
             self,
             steps={name: column[kept] for name, column in self.steps.items()},
             state_values=self.state_values[kept],
-            **{name: getattr(self, name)[kept] for name in GRIDS},
+            **{name: getattr(self, name)[kept] for name in (*GRIDS, "measured", "modelled")},
         )
 
 
@@ -148,9 +155,11 @@ def read_run(folder: Path) -> Run:
     if (band := summary["voltage_band"]) != Settings.voltage_band:
         case = dataclasses.replace(case, voltage_min_pu=1 - band, voltage_max_pu=1 + band)
 
-    def table(name: str, numbers: str, texts: str = "") -> SavedTable:
+    span = span_of(summary)
+
+    def table(name: str, numbers: str, texts: str = "", steps: range = span) -> SavedTable:
         columns, is_whole = (numbers.split(), texts.split()), summary["status"] == "finished"
-        return SavedTable(folder / f"{name}.csv", span_of(summary), *columns, is_whole=is_whole)
+        return SavedTable(folder / f"{name}.csv", steps, *columns, is_whole=is_whole)
 
     steps = table("steps", _STEP_NUMBERS, "outcome time?")
     steps.expect(summary["steps"])
@@ -178,7 +187,7 @@ def read_run(folder: Path) -> Run:
     buses = recorded("buses", _BUS_NUMBERS, "bus")
     links = recorded("links", _LINK_NUMBERS, "from to")
     gaps = table("convergence", "round gap_kw")
-    faults = table("faults", "count", "source fault")
+    faults = table("faults", "count", "source fault", range(span.start, sys.maxsize))
     names = list(dict.fromkeys([*case.subsystems, *summary["missing_sites"]]))
     ends = links.places("from", names) * len(names) + links.places("to", names)
     pairs, link_places = np.unique(ends, return_inverse=True)
@@ -202,6 +211,13 @@ def read_run(folder: Path) -> Run:
         column_of = {key: column for column, key in enumerate(dict.fromkeys(keys))}
         states, columns = list(column_of), np.array([column_of[key] for key in keys], dtype=int)
         state_values = grids(rows, columns, len(states), "value")["value"]
+    sensors: list[SensorValue] = []
+    measured = modelled = np.empty((len(order), 0))
+    if (folder / "sensors.csv").exists():
+        rows = recorded("sensors", "measured modelled least most", "quantity place")
+        sensors, columns = _sensors(rows)
+        by_sensor = grids(rows, columns, len(sensors), "measured modelled")
+        measured, modelled = by_sensor["measured"], by_sensor["modelled"]
     has_events = (folder / "events.csv").exists()
     return Run(
         folder=folder,
@@ -217,13 +233,47 @@ def read_run(folder: Path) -> Run:
         **grids(links, link_places, len(pairs), _LINK_NUMBERS),
         links=[(names[pair // len(names)], names[pair % len(names)]) for pair in pairs],
         convergence=rounds[np.lexsort((gaps["round"], gaps["step"]))],
-        faults=sorted(
-            Fault(int(step), _text(source), _text(fault), int(times))
-            for step, source, fault, times in zip(
-                *(faults[name] for name in ("step", "source", "fault", "count")), strict=True
-            )
-        ),
+        faults=_faults(faults, span),
+        sensors=sensors,
+        measured=measured,
+        modelled=modelled,
         events=_events(table("events", "", "source kind text")) if has_events else [],
+    )
+
+
+def _faults(rows: SavedTable, span: range) -> list[Fault]:
+    """The faults of these steps, and the measured violations of a step that is still running."""
+    cells = zip(*(rows[name] for name in ("step", "source", "fault", "count")), strict=True)
+    return sorted(
+        Fault(int(step), _text(source), _text(fault), int(times))
+        for step, source, fault, times in cells
+        if int(step) in span or measured_violation(_text(fault))
+    )
+
+
+def _sensors(rows: SavedTable) -> tuple[list[SensorValue], NDArray[Any]]:
+    """Each sensor at its value that came nearest to a limit, and the sensor of each row."""
+    by_sensor = defaultdict(list)
+    for row, key in enumerate(zip(rows["quantity"], rows["place"], strict=True)):
+        by_sensor[key].append(row)
+    sensors, columns = [], np.zeros(len(rows["step"]), dtype=int)
+    for column, own in enumerate(by_sensor.values()):
+        columns[own], measured = column, rows["measured"][own]
+        for row in np.array(own)[np.isnan(measured)][:1]:
+            raise InputError(
+                f"{rows.path}:{rows['file_line'][row]}: measured is empty. Restore it."
+            )
+        extremes = [_sensor_value(rows, own[k]) for k in (measured.argmin(), measured.argmax())]
+        sensors.append(max(extremes, key=lambda value: value.use_of_limit))
+    return sensors, columns
+
+
+def _sensor_value(rows: SavedTable, row: int) -> SensorValue:
+    numbers = {name: float(rows[name][row]) for name in ("measured", "modelled", "least", "most")}
+    return SensorValue(
+        quantity=_text(rows["quantity"][row]),
+        place=_text(rows["place"][row]),
+        **{name: number for name, number in numbers.items() if not np.isnan(number)},
     )
 
 

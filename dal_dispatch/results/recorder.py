@@ -10,7 +10,8 @@ import fcntl
 import os
 import shutil
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from types import TracebackType
@@ -21,7 +22,9 @@ from dal_dispatch.case.slice import Slice
 from dal_dispatch.documents.text import quote
 from dal_dispatch.errors import RunError
 from dal_dispatch.plant.record import Event, StepRecord
+from dal_dispatch.plant.violations import Violation
 from dal_dispatch.results import folder as files
+from dal_dispatch.results.sensors import measured_violation
 from dal_dispatch.results.site_view import SiteView
 from dal_dispatch.results.state_file import StateFile
 from dal_dispatch.results.summary import Summary
@@ -58,6 +61,10 @@ class Recorder:
         self._to_move: tuple[str, ...] = ()
         self._carried: list[Event] = []
         self._gap_cause = ""
+        # Measured violations that no recorded step holds yet, each with its step, by fault.
+        self._violations: dict[str, tuple[int, str]] = {}
+        self._lost_violations: list[tuple[int, str]] = []  # of steps that were never recorded
+        self._site = source if isinstance(source, Slice) else None
         self._newer: Summary | None = None  # of the steps that the next dropping keeps
         self._start_anew()
 
@@ -95,11 +102,20 @@ class Recorder:
         last = self.summary.values["last_step"]
         is_repeat = last is not None and record.step <= last
         lost_for = self.problem or ("the clock went back" if is_repeat else "")
-        if not lost_for:
-            record = replace(record, events=[*self._gap_before(record.step), *record.events])
+        self._violations = {}  # the record has them, with their worst amounts
+        if lost_for:
+            found = [(record.step, text) for text in record.faults if measured_violation(text)]
+            self._lost_violations = (self._lost_violations + found)[-_MOST_CARRIED:]
+        else:
+            earlier = Counter(f"{text} (in step {step})" for step, text in self._lost_violations)
+            record = replace(
+                record,
+                events=[*self._gap_before(record.step), *record.events],
+                faults=Counter(record.faults) + earlier if earlier else record.faults,
+            )
+            self._lost_violations = []
         seconds = record.agree_s if solve_seconds is None else solve_seconds
-        numbers = self._view.line_numbers if self._view else None
-        rows = rows_of(record, self._case, seconds, numbers)
+        rows = rows_of(record, self._case, seconds, self._site)
         if lost_for:
             self._gap_cause = lost_for
             self.summary.values["unrecorded_steps"] += 1
@@ -113,6 +129,13 @@ class Recorder:
             self._flush()
             self._bound()
         return rows
+
+    def add_violations(self, step: int, violations: Iterable[Violation]) -> None:
+        """Put measured violations into faults.csv at once, while their step is still running."""
+        if new := {v.fault: (step, str(v)) for v in violations if v.fault not in self._violations}:
+            self._violations |= new
+            with self._noting_errors():
+                self._flush()
 
     def save(self, snapshot: dict[str, Any]) -> None:
         """Keep a state that has changed between two steps."""
@@ -148,6 +171,7 @@ class Recorder:
         """Bring the folder up to date. It can be tried again after any failure."""
         self.folder.mkdir(parents=True, exist_ok=True)
         self._move_aside()
+        violations = [*self._lost_violations, *self._violations.values()]
         if self._identity:
             state = {
                 "identity": self._identity,
@@ -155,6 +179,7 @@ class Recorder:
                 "tables": self._tables.snapshot(),
                 "totals": [summary and summary.totals for summary in (self.summary, self._newer)],
                 "gap": [self._gap_cause, self._carried],
+                "violations": violations,
             }
             self._state_file.write(state)
         if not self._has_input:
@@ -163,6 +188,9 @@ class Recorder:
                 self._view.write(self.folder)
             self._has_input = True
         self._tables.flush(durable=self._identity is not None)
+        if violations:
+            source = f"site {self._view.name}" if self._view else "plant"
+            self._tables.show_early("faults", [(step, source, x, 1) for step, x in violations])
         files.write_summary(self.folder, self.summary.values)
         self.problem = ""
 
@@ -268,6 +296,8 @@ class Recorder:
         if not site and totals[0]["status"] == "finished":
             raise files.occupied(self.folder, "an earlier run, which has finished")
         self.saved = state["snapshot"]
+        self._lost_violations = [(step, text) for step, text in state.get("violations", [])]
+        self._lost_violations = self._lost_violations[-_MOST_CARRIED:]
         if not is_same:
             self._set_aside("the case has changed")
             return

@@ -8,10 +8,13 @@ from dal_dispatch.case.model import Case
 from dal_dispatch.configure import as_plain
 from dal_dispatch.documents.text import listing, printable
 from dal_dispatch.plant.violations import is_outside_band, is_overloaded, line_name
+from dal_dispatch.results.sensors import measured_violation, model_error
 from dal_dispatch.results.tables import Row, columns_of
 from dal_dispatch.settings import Settings
+from dal_dispatch.state import SensorValue
 
 FORMAT = 1
+_MOST_LISTED = 5
 _ENERGIES = ("shed", "curtailed", "spill", "losses", "uncovered")
 _COUNTED_STEPS = ("unconverged", "unmeasured", "unchecked", "missing", "unrecorded", "dropped")
 
@@ -47,6 +50,8 @@ class Summary:
             **{f"{name}_steps": 0 for name in _COUNTED_STEPS},
             "voltage_violations": {},
             "overloaded_lines": {},
+            "measured_violations": {},
+            "model_errors": {},
             "faults": 0,
             "messages": 0,
             "bytes": 0,
@@ -90,8 +95,23 @@ class Summary:
         totals["messages"] += step["messages"]
         totals["bytes"] += step["bytes"]
         totals["wall_seconds"] = time.monotonic() - self._began
+        self._add_sensors(rows)
         if "loading" in self.columns["lines"]:
             self._add_power_flow(rows, is_solved=step["losses_kw"] is not None)
+
+    def _add_sensors(self, rows: Mapping[str, list[Row]]) -> None:
+        """Keep the worst amount of each measured violation, and each sensor's worst model error."""
+        violations, errors = self.values["measured_violations"], self.values["model_errors"]
+        for row in self._named(rows, "faults"):
+            if found := measured_violation(row["fault"]):
+                worst = measured_violation(f"{found.fault} {violations.get(found.fault)}")
+                if worst is None or found.size > worst.size:
+                    violations[found.fault] = found.amount
+        for row in self._named(rows, "sensors"):
+            value = SensorValue(**{name: cell for name, cell in row.items() if name != "step"})
+            of_quantity = errors.get(value.quantity, {})
+            if abs(error := model_error(value)) > abs(of_quantity.get(value.place, 0.0)):
+                errors[value.quantity] = of_quantity | {value.place: error}
 
     def _add_power_flow(self, rows: Mapping[str, list[Row]], *, is_solved: bool) -> None:
         case, totals = self._case, self.values
@@ -144,6 +164,15 @@ def verdict(summary: Mapping[str, Any]) -> list[str]:
         "losses_kwh": "losses    {:.1f} kWh",
         "faults": "faults    {}: see faults.csv",
     }
+    for fault, amount in list(summary.get("measured_violations", {}).items())[:_MOST_LISTED]:
+        lines.append(f"MEASURED  {printable(fault.removeprefix('measured '), 100)} {amount}")
+    if (more := len(summary.get("measured_violations", {})) - _MOST_LISTED) > 0:
+        lines.append(f"          and {more} more violations: see faults.csv")
+    for quantity, errors in summary.get("model_errors", {}).items():
+        places = _largest_first(errors)
+        worst = [_error_in_words(quantity, place, errors[place]) for place in places[:_MOST_LISTED]]
+        rest = f", and at {len(places) - len(worst)} more" if places[_MOST_LISTED:] else ""
+        lines.append(f"DISAGREE  measured less modelled: {', '.join(worst)}{rest}: see sensors.csv")
     if buses := summary.get("voltage_violations"):
         worst = [f"{bus} by {buses[bus]:+.3f} p.u." for bus in _largest_first(buses)]
         lines.append(f"VOLTAGE   outside the band at bus {listing(worst, 5)}: see buses.csv")
@@ -155,6 +184,11 @@ def verdict(summary: Mapping[str, Any]) -> list[str]:
     return lines + [
         text.format(summary[key]) for key, text in warnings.items() if summary.get(key, 0) >= 0.05
     ]
+
+
+def _error_in_words(quantity: str, place: str, error: float) -> str:
+    value = SensorValue(quantity=quantity, place=place, measured=error)
+    return f"{'+' if error > 0 else ''}{value.in_words(error)} at {printable(value.name)}"
 
 
 def _largest_first(amounts: Mapping[str, float]) -> list[str]:

@@ -23,6 +23,7 @@ class TableFiles:
         self._sizes = dict.fromkeys(columns, 0)  # in bytes, of what is known to be written
         self._pending = dict(self._headers)
         self._newer_from: dict[str, int] = {}
+        self._shown_early: set[str] = set()  # tables with rows beyond their size
         self._has_drafts = False  # shortened copies, which are to replace the files
 
     @property
@@ -49,7 +50,8 @@ class TableFiles:
         self._has_drafts, sizes = False, dict(self._sizes)
         try:
             for table in sorted(self._pending, key=lambda name: name == "steps"):
-                if data := self._pending[table].encode(errors="replace"):
+                data = self._pending[table].encode(errors="replace")
+                if data or table in self._shown_early:
                     # A restart repeats the last step's rows, and writes over those that are there.
                     self._paths[table].touch()
                     with self._paths[table].open("r+b") as file:
@@ -63,7 +65,20 @@ class TableFiles:
             with contextlib.suppress(OSError):
                 os.truncate(self._paths[table], self._sizes[table])  # leave no torn row
             raise
-        self._sizes, self._pending = sizes, {}
+        self._sizes, self._pending, self._shown_early = sizes, {}, set()
+
+    def show_early(self, table: str, rows: Iterable[Row]) -> None:
+        """After a `flush`, write rows of an unfinished step. The next step's rows replace them."""
+        self._shown_early.add(table)
+        try:
+            with self._paths[table].open("r+b") as file:
+                file.seek(self._sizes[table])
+                file.write(_text(rows).encode(errors="replace"))
+                file.truncate()
+        except OSError:
+            with contextlib.suppress(OSError):
+                os.truncate(self._paths[table], self._sizes[table])  # leave no torn row
+            raise
 
     def begin_newer_part(self) -> None:
         self._newer_from = dict(self._sizes)

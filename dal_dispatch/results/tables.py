@@ -1,15 +1,21 @@
 """A finished step as rows of the result tables. docs/results.md describes every column."""
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from dataclasses import astuple
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from dal_dispatch.case.model import Case, bus_owners
+from dal_dispatch.case.own_lines import lines_of
+from dal_dispatch.case.slice import Slice, slices_of
+from dal_dispatch.plant.meters import beside_limits
 from dal_dispatch.plant.record import StepRecord
 from dal_dispatch.settings import Settings
+from dal_dispatch.state import SensorValue
 
 if TYPE_CHECKING:
     from dal_dispatch.plant.power_flow import AcState
@@ -27,6 +33,7 @@ COLUMNS = {
     "convergence": "step round gap_kw",
     "faults": "step source fault count",
     "events": "step source kind text",
+    "sensors": "step quantity place measured modelled least most",
     "states": "step unit name value",
 }
 REACTIVE_COLUMNS = {"units": "setpoint_kvar power_kvar"}
@@ -54,12 +61,13 @@ def worst_outcome(outcomes: Iterable[str]) -> str:
 
 
 def rows_of(
-    record: StepRecord, case: Case, solve_seconds: float, line_numbers: Sequence[int] | None = None
+    record: StepRecord, case: Case, solve_seconds: float, site: Slice | None = None
 ) -> dict[str, list[Row]]:
     """Every table's rows for one step. None is an empty cell, and so is one that a row lacks.
 
-    `line_numbers` are the places of a site's lines in the whole case.
+    The record of a `site` has the case of its SiteView.
     """
+    line_numbers = sorted(lines_of(site)) if site else None
     step, delivery, reports, ac = record.step, record.delivery, record.reports, record.delivery.ac
     lines, coupled_kw, transfer_kw = _lines(record, case, line_numbers)
     links = _links(record)
@@ -127,6 +135,7 @@ def rows_of(
             for unit, values in delivery.unit_state.items()
             for name, value in values.items()
         ],
+        "sensors": [(step, *astuple(value)) for value in _sensor_values(record, case, site)],
         "steps": [summary],
     }
 
@@ -179,6 +188,18 @@ def _lines(
         for k, line in enumerate(case.lines)
     ]
     return rows, *line_totals(case, views)
+
+
+def _sensor_values(record: StepRecord, case: Case, site: Slice | None) -> list[SensorValue]:
+    if not record.measured:
+        return []
+    return beside_limits([site] if site else parts_of(case), record.measured, record.modelled)
+
+
+@functools.lru_cache(maxsize=1)
+def parts_of(case: Case) -> list[Slice]:
+    """The slices of a run's case, which are made once and not in each step."""
+    return list(slices_of(case).values())
 
 
 def _links(record: StepRecord) -> list[Row]:

@@ -11,7 +11,9 @@ from dal_dispatch.documents.text import listing
 from dal_dispatch.results.plots.ac_charts import violations_pu
 from dal_dispatch.results.plots.feeder import AT_LIMIT, peak_loading
 from dal_dispatch.results.reader import Run
+from dal_dispatch.results.report import facts
 from dal_dispatch.settings import RosSettings, options
+from dal_dispatch.state import SensorValue
 
 _MOST_ROWS = 200
 
@@ -42,6 +44,12 @@ def differences(runs: Iterable[Run]) -> dict[str, list[str]]:
 def tables(run: Run) -> list[Table]:
     """The details behind the verdict, the worst first. Those with nothing to say are left out."""
     found: dict[str, tuple[Sequence[str], Rows, bool]] = {
+        "Measured violations": (("Limit", "Worst", "Steps"), _violations(run), True),
+        "Where the model disagrees": (
+            ("Sensor", "Measured", "Modelled", "At", "Step"),
+            _disagreements(run),
+            True,
+        ),
         "Steps that missed": (("Outcome", "Steps"), _missed(run), True),
         "Gaps in the record": (("Steps", "From", "Until"), _gaps(run), True),
         "Outside the voltage band": (
@@ -52,6 +60,7 @@ def tables(run: Run) -> list[Table]:
         "Faults": (("Source", "Fault", "Count", "Steps"), _faults(run), True),
         "Load shed": (("Bus", "kWh", "Steps"), _shed(run), True),
         "Events": (("Step", "At", "Source", "Kind", "What happened"), _events(run), False),
+        "Sensors": (("Sensor", "Limits", "Nearest to them", "Modelled then"), _sensors(run), False),
         "Units": (*_units(run), False),
         "Lines": (*_lines(run), False),
         "Settings": (("Setting", "Value"), list(settings_of(run).items()), False),
@@ -61,6 +70,30 @@ def tables(run: Run) -> list[Table]:
         for title, (header, rows, is_alarm) in found.items()
         if rows
     ]
+
+
+def _violations(run: Run) -> Rows:
+    return [
+        (found.fault.removeprefix("measured "), found.amount.removeprefix("at "), _spans(steps))
+        for found, steps in facts.measured_violations(run).items()
+    ]
+
+
+def _disagreements(run: Run) -> Rows:
+    return [
+        (value.name, *_measured_and_modelled(value), run.clock.name(step), str(step))
+        for step, value in facts.disagreements(run)
+    ]
+
+
+def _sensors(run: Run) -> Rows:
+    ranked = sorted(run.sensors, key=lambda value: -value.use_of_limit)
+    return [(value.name, value.limits, *_measured_and_modelled(value)) for value in ranked]
+
+
+def _measured_and_modelled(value: SensorValue) -> tuple[str, str]:
+    modelled = "unknown" if value.modelled is None else value.in_words(value.modelled)
+    return value.in_words(value.measured), modelled
 
 
 def _missed(run: Run) -> Rows:

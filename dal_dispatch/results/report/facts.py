@@ -1,16 +1,20 @@
 """What a report says in words: its verdict."""
 
+from collections import defaultdict
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from dal_dispatch.documents.text import listing
+from dal_dispatch.documents.text import listing, printable
 from dal_dispatch.plant.violations import is_overloaded
 from dal_dispatch.results.plots.ac_charts import violations_pu
 from dal_dispatch.results.plots.feeder import peak_loading
 from dal_dispatch.results.reader import Run
+from dal_dispatch.results.sensors import MeasuredViolation, measured_violation, model_error
 from dal_dispatch.results.summary import cost_gap
+from dal_dispatch.state import SensorValue
 
 _NEAR = 1e-3  # a cost this close to the central one counts as equal to it
 
@@ -35,7 +39,7 @@ def about(run: Run) -> str:
 
 
 def findings(run: Run) -> list[Finding]:
-    """The verdict: five findings for every run, and two more from a power flow."""
+    """The verdict: five findings for every run, and more from sensors and from a power flow."""
     summary, gap = run.summary, cost_gap(run.summary)
     shed_kwh, missed, faults = (summary[key] for key in ("shed_kwh", "unconverged_steps", "faults"))
     cost = Finding(
@@ -74,8 +78,61 @@ def findings(run: Run) -> list[Finding]:
             f"{summary['max_iterations']:,} at worst",
             "plain",
         ),
+        *_of_the_sensors(run),
         *_of_the_power_flow(run, load_kwh),
     ]
+
+
+def measured_violations(run: Run) -> dict[MeasuredViolation, list[int]]:
+    """Each limit that a sensor showed broken, at its worst, with the steps in which it was."""
+    by_fault = defaultdict(list)
+    for fault in run.faults:
+        if found := measured_violation(fault.fault):
+            by_fault[found.fault].append((found, fault.step))
+    return {
+        max((found for found, _ in each), key=lambda found: found.size): [step for _, step in each]
+        for each in by_fault.values()
+    }
+
+
+def disagreements(run: Run) -> list[tuple[int, SensorValue]]:
+    """Each sensor that the model missed, with the step and the values of the widest miss."""
+    found = []
+    for k, sensor in enumerate(run.sensors):
+        apart = np.abs(run.measured[:, k] - run.modelled[:, k])
+        if np.isfinite(apart).any():
+            row = np.nanargmax(apart)
+            value = replace(sensor, measured=run.measured[row, k], modelled=run.modelled[row, k])
+            if model_error(value):
+                found.append((int(run.steps["step"][row]), value))
+    return found
+
+
+def _of_the_sensors(run: Run) -> list[Finding]:
+    """The measured extremes. A violation may have been over by the end of its step."""
+    violations = list(measured_violations(run))
+    of_voltage = [found for found in violations if found.fault.startswith("measured voltage")]
+    of_power = [found for found in violations if found not in of_voltage]
+    is_voltage = np.array([sensor.quantity == "voltage_pu" for sensor in run.sensors], dtype=bool)
+    uses = [sensor.use_of_limit for sensor in run.sensors if sensor.quantity != "voltage_pu"]
+    findings = []
+    if of_voltage:
+        worst = max(of_voltage, key=lambda found: found.size).amount.split()[1]
+        detail = f"{_count(len(of_voltage), 'sensor')} out of band"
+        findings.append(Finding("Measured voltage, p.u.", worst, detail, "bad"))
+    elif is_voltage.any():
+        pu = run.measured[:, is_voltage]
+        extent = f"{np.nanmin(pu):.3f}\N{EN DASH}{np.nanmax(pu):.3f}"
+        findings.append(Finding("Measured voltage, p.u.", extent, "within the band", "good"))
+    if of_power:
+        overloads = [found.size / 100 for found in of_power if found.amount.endswith("%")]
+        use = max([*uses, *overloads], default=0.0)
+        value = f"{use:.0%}" if 1 < use < np.inf else "too high"
+        detail = f"{_count(len(of_power), 'limit')} exceeded"
+        findings.append(Finding("Measured loading", value, detail, "bad"))
+    elif finite := [use for use in uses if 0 < use < np.inf]:
+        findings.append(Finding("Measured loading", f"{max(finite):.0%}", "at the most", "good"))
+    return findings
 
 
 def _of_the_power_flow(run: Run, load_kwh: float) -> list[Finding]:
@@ -90,6 +147,8 @@ def _of_the_power_flow(run: Run, load_kwh: float) -> list[Finding]:
     )
     if outside:
         voltage = voltage._replace(detail=f"{_count(outside, 'bus', 'es')} out of band", tone="bad")
+    elif measured_violations(run):
+        voltage = voltage._replace(detail="in the power flow, not as measured", tone="plain")
     lost_kwh = np.nansum(run.steps["losses_kw"]) * run.case.step_hours
     share = f"{lost_kwh / load_kwh:.1%} of the load" if load_kwh > 0 else "with no load"
     return [voltage, Finding("Losses", f"{lost_kwh:,.1f} kWh", share, "plain")]
@@ -98,8 +157,12 @@ def _of_the_power_flow(run: Run, load_kwh: float) -> list[Finding]:
 def compared(runs: Iterable[Run]) -> dict[str, list[Finding]]:
     """Each finding of all the runs, side by side."""
     each = [{finding.label: finding for finding in findings(run)} for run in runs]
-    absent = Finding("", "", "no power flow", "plain")
-    return {label: [other.get(label, absent) for other in each] for one in each for label in one}
+
+    def absent(label: str) -> Finding:
+        reason = "no sensors" if label.startswith("Measured") else "no power flow"
+        return Finding("", "", reason, "plain")
+
+    return {label: [one.get(label, absent(label)) for one in each] for run in each for label in run}
 
 
 def headline(run: Run) -> tuple[str, bool]:
@@ -119,7 +182,11 @@ def headline(run: Run) -> tuple[str, bool]:
     uncovered_kwh, partial = summary["uncovered_kwh"], (run.steps["outcome"] == "missing").sum()
     missed -= partial
     state = "Still running, or killed," if status == "running" else status.capitalize()
+    broken = [f"{found.fault} {found.amount}" for found in measured_violations(run)]
+    broken_text = "; ".join(printable(text.removeprefix("measured "), 100) for text in broken[:3])
+    others = f"; and {len(broken) - 3:,} more" if broken[3:] else ""
     troubles = {
+        f"Sensors measured broken limits: {broken_text}{others}".removesuffix(".") + ".": broken,
         f"{state} after {steps}.": status != "finished",
         f"The cost is {gap or 0:.2%} above the central optimum.": (gap or 0) > _NEAR,
         f"{shed_kwh:,.1f} kWh of load was shed.": shed_kwh >= 0.05,
@@ -140,6 +207,8 @@ def headline(run: Run) -> tuple[str, bool]:
     }
     curtailed_kwh = summary["curtailed_kwh"]
     aside = f" {curtailed_kwh:,.1f} kWh of solar was curtailed." * (curtailed_kwh >= 0.05)
+    if apart := len(disagreements(run)):
+        aside += f" The model disagrees with {_count(apart, 'measured value')}."
     if absent := summary["missing_sites"]:
         aside += f" This is a part of the network: nothing is known of {listing(absent, 6)}."
     if dropped := summary["dropped_steps"]:

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dal_dispatch.documents.text import printable
-from dal_dispatch.results.plots import ac_charts, charts
+from dal_dispatch.results.plots import ac_charts, charts, sensor_charts
 from dal_dispatch.results.plots.feeder import draw_feeder, peak_loading
 from dal_dispatch.results.plots.style import as_svg, house_style
 from dal_dispatch.results.reader import Run
@@ -97,6 +97,8 @@ def _sections(runs: Mapping[str, Run], step: int | None, is_long: bool) -> Itera
         },
         is_wide,
     )
+    yield each("Measured voltages", "At the end of each step.", sensor_charts.voltages)
+    yield each("Measured loading", "At the end of each step.", sensor_charts.loading)
     yield each("Dispatch", "Delivered power. What units take is below zero.", charts.dispatch)
     yield each("Storage", "Each state of charge.", charts.state_of_charge)
     for name in dict.fromkeys(name for run in started.values() for _, name in run.states):
