@@ -112,3 +112,4 @@ def test_the_example_network(tmp_path):
     assert main(["import", network, "--subsystems", "3", "--out", str(tmp_path / "village")]) == 0
     case = load_case(tmp_path / "village")
     assert [len(each) for each in (case.buses, case.lines, case.units)] == [9, 8, 3]
+    assert case.network == "transport"

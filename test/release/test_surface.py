@@ -23,6 +23,8 @@ LAUNCH_ARGUMENTS = {
     "hil": {"case", *OF_A_RUN},
     "controller": {"bundle", "bridge", "out", "overwrite", "shutdown"},
 }
+# Flags whose default now depends on the kind of file. test_stored.py checks it for the old kinds.
+BY_FILE = {("import", "--network")}
 
 
 def listed(part):
@@ -37,7 +39,7 @@ def test_commands_keep_their_flags(release, command):
         old_values, was_required, old_default = released.get(flag, (values, False, default))
         assert was_required or not required, flag
         assert values == old_values or (old_values, values) == (None, "?"), flag
-        assert was_required or default == old_default, flag
+        assert was_required or default == old_default or (command, flag) in BY_FILE, flag
 
 
 @pytest.mark.parametrize("release", RELEASES)
