@@ -61,6 +61,7 @@ class SitePlant(Plant):
         self._started_at: float | None = None
         self._now, self._replans = 0.0, 0
         self._closed_at: float | None = None
+        self._has_history = bool(saved)  # so that it knows in which state it left its units
         self._ran_s = 0.0  # the time of this step for which the site was in control
         self._read, self._aimed = Means(0.0), Means(0.0)
         self.patience = self._patience()
@@ -322,12 +323,22 @@ class SitePlant(Plant):
         targets = Targets(aimed("kw"), aimed("kvar"), shed_kw)
         if (share := self._ran_s / self.calendar.period_s) < 1 - _JITTER:
             self.faults["ran for only a part of the step"] += 1
-            targets, means = self._over_whole_step(targets, means, share)
+            if self._has_history:
+                targets, means = self._over_whole_step(targets, means, share)
+            else:
+                targets = targets._replace(kw=self._credited_kw(targets.kw, share))
+                means = replace(means, power_kw=self._credited_kw(means.power_kw, share))
+        self._has_history = True
         delivery = self.equipment.deliver(targets, means)
         if delivery.imbalance_kw is None:
             return delivery
         agreed_kw = aimed("boundary")["agreed_kw"]
         return replace(delivery, imbalance_kw=delivery.imbalance_kw - agreed_kw)
+
+    def _credited_kw(self, power_kw: Mapping[str, float], share: float) -> dict[str, float]:
+        """Credit flexible loads only with the share of a site's very first step that it saw."""
+        owed = {unit.id for unit in self._case.flexible_loads}
+        return {unit: share * kw if unit in owed else kw for unit, kw in power_kw.items()}
 
     def _over_whole_step(
         self, targets: Targets, means: Readings, share: float

@@ -51,6 +51,11 @@ def test_units_are_credited_only_for_the_time_in_which_their_site_ran(script, is
     assert saved["equipment"]["energy_kwh"]["pump"] == pytest.approx(11, abs=1e-3)
 
 
+def test_a_sites_very_first_step_has_the_means_that_it_saw_but_credits_no_more():
+    power_kw = by_site(sites(PUMPING, offsets_s={"a": 9.0}, steps=1))["a"][0].delivery.power_kw
+    assert power_kw == pytest.approx({"gen a": 110, "pump": -1}, abs=1e-3)
+
+
 def test_a_site_that_stalls_does_not_book_the_time_in_which_its_commands_had_expired():
     simulator = sites(PUMPING, steps=2, silence_s=1)
     next(iter(simulator))
