@@ -133,7 +133,7 @@ class Circuit:
             x[legs].reshape(shape) for x in self._load_models
         )
         voltage = across_pu / self.loads.rated_pu[legs].reshape(shape)
-        edges = least, most, self._jumps.reshape(shape)
+        edges = least, most, self._jumps[legs].reshape(shape)
         return _response(voltage, kw_exponent, *edges), _response(voltage, kvar_exponent, *edges)
 
     def load_slopes(self, across_pu: Array, legs: Indices) -> tuple[Array, Array]:
