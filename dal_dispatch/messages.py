@@ -7,13 +7,15 @@ from typing import Literal, NamedTuple
 
 from dal_dispatch.arrays import Array
 from dal_dispatch.case.neighbours import Link
-from dal_dispatch.state import Meters, Sensor, State, UnitState
+from dal_dispatch.state import Meters, Sensor, SensorValue, State, UnitState
 
 # A packet's fixed part, as ros/wire/codec.py writes it.
 HEADER = struct.Struct("<2sBBIQQQIIIIIIdQH")
 
 # How a controller's step ended. Only the first is the optimum of the whole network.
 Outcome = Literal["converged", "partitioned", "round_limit", "deadline", "abandoned"]
+# Who gives an order: the operator of the whole network, or the owner of one site.
+Sender = Literal["operator", "owner"]
 
 
 class Rejected(ValueError):
@@ -180,8 +182,10 @@ class Order:
 
     action: Literal["pause", "resume", "safe"]
     receipt: str = ""
-    # For resume: the `order_id` that its sender saw. Without it, any order is ended.
+    # For resume: the `order_id` that its sender saw. Without it, any of its own is ended.
     ends: str | None = None
+    # The receiving node sets this from the topic. Version 1.1.0 stored its stops without it.
+    by: Sender | None = "operator"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -214,12 +218,15 @@ class PlantStatus:
     step: int
     steps: int
     phase: str
-    order: str  # the last one
+    order: str  # the one in force
     receipt: str  # of the last order, forecast or change that it answered
     refusal: str = ""  # why that one was not taken
     warning: str = ""  # what looks wrong in that one, though it was taken
     passed_over: Sequence[str] = ()  # the units or profiles in it that this site does not have
-    order_id: str = ""  # of the pause or safe that stands, for a resume to name
+    stops: Mapping[str, str] = field(default_factory=dict)  # the orders that stand, by sender
+    order_id: str = ""  # of the stop that this topic's sender can end, for a resume to name
     order_age_s: float | None = None  # how long ago that one came
     links_down: Sequence[Sequence[str]] = ()  # as changes have left them
     units_down: Sequence[str] = ()
+    sensors: Sequence[SensorValue] = ()  # right now, those nearest to a limit first
+    violations: Sequence[str] = ()  # the limits that they show to be broken

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from dal_dispatch.cli import target
+from dal_dispatch.deployment import bundle
 from dal_dispatch.deployment.requirements import require_ros
 from dal_dispatch.documents.text import listing, printable, quote, read_text, suggest
 from dal_dispatch.errors import InputError, RunError
@@ -46,6 +47,9 @@ def main(args: argparse.Namespace) -> int:
         raise InputError(f"--wait-s is {args.wait_s:g}, but must be above 0.")
     message = dataclasses.replace(_message(args.what, args.link), receipt=secrets.token_hex(8))
     keys, settings = target.recipients(args.folder, args.to), target.settings_of(args)
+    if isinstance(message, Order) and target.is_owners(args.folder):
+        message = dataclasses.replace(message, by="owner")
+        keys = dict.fromkeys(keys, bundle.owners_key(bundle.read_keys(args.folder)))
     require_ros()
     from dal_dispatch.ros.nodes.operating import deliver
 

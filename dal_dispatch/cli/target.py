@@ -62,6 +62,11 @@ def sites_of(folder: Path | None) -> Sequence[str]:
     return bundle.read_manifest(folder).field_sites if folder and bundle.is_bundle(folder) else ()
 
 
+def is_owners(folder: Path | None) -> bool:
+    """Whether this is a site's own bundle, so that orders from it are its owner's."""
+    return bool(folder and sites_of(folder) and bundle.read_manifest(folder).subsystem)
+
+
 def recipients(folder: Path | None, chosen: Sequence[str] | None) -> dict[str | None, bytes | None]:
     """The key, if any, of each site that a message is for. None stands for the plant."""
     sites = sites_of(folder)

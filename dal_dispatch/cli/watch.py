@@ -7,13 +7,14 @@ import re
 import shutil
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING
 
 from dal_dispatch.cli import target
 from dal_dispatch.deployment.requirements import require_ros
 from dal_dispatch.documents.text import printable
 from dal_dispatch.messages import PlantStatus, Status
+from dal_dispatch.state import SensorValue
 
 if TYPE_CHECKING:
     from dal_dispatch.ros.nodes.listening import Picture
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 _SILENT_S = 3.0
 _ORDERS = {"pause": "PAUSED", "safe": "SAFE STATE"}
 _HEADINGS = ("SUBSYSTEM", "STATE", "STEP", "ROUNDS", "LAST STEP", "SOC", "LINK LOSS")
+_SENSOR_HEADINGS = ("MEASURED BY", "WHERE", "VALUE", "LIMITS", "")
+_SENSORS_A_KIND = 2  # for each node, besides those that are beyond a limit
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -55,7 +58,7 @@ def _show(sites: Sequence[str], picture: "Picture") -> None:
 
 
 def render(picture: "Picture", now: float, sites: Sequence[str] = ()) -> list[str]:
-    """The view as lines of plain text, the warnings above the table. `sites` are expected."""
+    """The view as lines of text: errors, warnings, and then the tables. `sites` are expected."""
     title = "waiting for a plant"
     if picture.plant:
         heard_at, plant = picture.plant
@@ -63,29 +66,72 @@ def render(picture: "Picture", now: float, sites: Sequence[str] = ()) -> list[st
         order = f", {_ORDERS[plant.order]}" if plant.order in _ORDERS else ""
         step = f"step {plant.step}" + (f" of {plant.steps}" if plant.steps else "")
         title = f"{printable(plant.case)}: {step}, {printable(phase)}{order}"
-    rows = {
-        status.subsystem: _row(status, now - heard_at, picture.sites.get(topic))
-        for topic, (heard_at, status) in picture.controllers.items()
-    }
+    rows, measuring = {}, {"plant": picture.plant} if picture.plant else {}
+    for topic, (heard_at, status) in picture.controllers.items():
+        site_status = picture.sites.get(topic)
+        rows[status.subsystem] = _row(status, now - heard_at, site_status and site_status[1])
+        if site_status:
+            measuring[status.subsystem] = site_status
     rows |= {
         site: (printable(site, 24), "NOT HEARD", *[""] * 5) for site in sites if site not in rows
     }
     if sites or picture.sites:
         heard = sum(now - heard_at < _SILENT_S for heard_at, _ in picture.controllers.values())
         title = f"{heard} of {len(rows)} sites heard"
-    warnings = [
-        f"! {printable(node)}: {printable(text, 200)}"
-        for node, text in sorted(picture.warnings.items())
-        if text
-    ]
-    table = [_HEADINGS, *(rows[name] for name in sorted(rows, key=_natural))]
+    errors, sensors = [], []
+    for name in sorted(measuring, key=_natural):
+        heard_at, node = measuring[name]
+        source, age = printable(name, 24), _age(now - heard_at)
+        errors += [f"ERROR {source}{age}: {printable(text, 200)}" for text in node.violations]
+        sensors += [_sensor_row(source, value, age) for value in _nearest_to_limits(node.sensors)]
+    shown = {text for _, node in measuring.values() for text in node.violations}
+    warnings = []
+    for name, (heard_at, message) in sorted(picture.warnings.items()):
+        if text := "; ".join(part for part in message.split("; ") if not _repeats(part, shown)):
+            warnings.append(f"! {printable(name)}{_age(now - heard_at)}: {printable(text, 200)}")
+    lines = [title, *errors, *warnings]
+    lines += _table(_HEADINGS, [rows[name] for name in sorted(rows, key=_natural)])
+    return lines + _table(_SENSOR_HEADINGS, sensors) if sensors else lines
+
+
+def _repeats(warning: str, errors: Collection[str]) -> bool:
+    """Whether a warning is about a violation that is shown as an error, at whatever amount."""
+    fault = warning.rpartition(" at ")[0]
+    return any(error.rpartition(" at ")[0] in (fault, warning) for error in errors)
+
+
+def _age(age_s: float) -> str:
+    """A mark for what a node said before it fell silent."""
+    return "" if age_s < _SILENT_S else f" ({age_s:.0f} s ago)"
+
+
+def _table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
+    table = [headings, *rows]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return ["", *("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)]
+
+
+def _nearest_to_limits(values: Sequence[SensorValue]) -> list[SensorValue]:
+    """A node's voltages and powers that are beyond a limit or nearest to one."""
+    ranked = sorted(values, key=lambda value: -value.use_of_limit)
+    voltages = [value for value in ranked if value.quantity == "voltage_pu"]
+    powers = [value for value in ranked if value.quantity != "voltage_pu"]
     return [
-        title,
-        *warnings,
-        "",
-        *("  ".join(map(str.ljust, row, widths)).rstrip() for row in table),
+        value
+        for kind in (voltages, powers)
+        for rank, value in enumerate(kind)
+        if rank < _SENSORS_A_KIND or value.use_of_limit > 1
     ]
+
+
+def _sensor_row(source: str, value: SensorValue, age: str) -> tuple[str, ...]:
+    if age:
+        remark = f"SILENT{age}"
+    elif value.quantity == "voltage_pu":
+        remark = "outside" if value.use_of_limit > 1 else ""
+    else:
+        remark = f"{value.use_of_limit:.0%}" if 0 < value.use_of_limit < math.inf else ""
+    return source, printable(value.name, 40), value.in_words(value.measured), value.limits, remark
 
 
 def _row(status: Status, age_s: float, site: PlantStatus | None) -> tuple[str, ...]:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import fcntl
+import hmac
 import json
 import os
 import stat
@@ -29,6 +30,16 @@ FORECAST = "forecast.csv"
 def key_name(kind: str, *subsystems: str) -> str:
     """What both holders of a key call it: a link, a subsystem's plant or rig, or the operator."""
     return "/".join([kind, *sorted(map(names.slug, subsystems))])
+
+
+def owners_key(keys: Mapping[str, bytes]) -> bytes | None:
+    """The key of a site's owner, which is made from all the keys of that site's bundle.
+
+    The operator lacks those of the links, and each neighbour lacks the operator's.
+    """
+    if not keys:
+        return None
+    return hmac.digest(b"".join(keys[name] for name in sorted(keys)), b"owner", "sha256")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -40,3 +40,8 @@ def heartbeat_topic(sender: str, receiver: str) -> str:
 def plant_topic(site: str | None, leaf: str) -> str:
     """A topic or service for operators: the plant's, or the same one of a site."""
     return f"{PLANT}/{leaf}" if site is None else topic(site, f"{PLANT}/{leaf}")
+
+
+def owner_topic(site: str, leaf: str) -> str:
+    """A topic between a site and its owner."""
+    return topic(site, f"owner/{leaf}")

@@ -1,12 +1,14 @@
-"""An operator's stop on disk. It belongs to the bundle, so that no restart can shake it off."""
+"""The stops that stand, on disk. They belong to the bundle, so no restart can shake them off."""
 
 import contextlib
 import json
 import os
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
 
 from dal_dispatch.messages import Order
+from dal_dispatch.plant.orders import in_force
 
 FILE = "order.json"
 _SIZE = 512  # one sector, taken at the start and rewritten in place: a full disk cannot refuse it
@@ -25,13 +27,19 @@ class StandingOrder:
         self._always_spare = bool(of_service)
         self.problem = ""
 
-    def load(self) -> Order | None:
-        """The pause or safe that stands. If the two places differ, a stop wins."""
+    def load(self) -> Sequence[Order]:
+        """The pause and safe orders that stand. If the two places differ, a stop wins."""
         return _read(self._own) or _read(self._spare)
 
-    def store(self, order: Order | None) -> None:
+    def store(self, stops: Sequence[Order]) -> None:
         """Never raises, since an order is obeyed whether or not it can be stored."""
-        content = {"format": 1, "action": order.action, "receipt": order.receipt} if order else {}
+        content: dict[str, object] = {}
+        if stop := in_force(stops):
+            # Version 1.1.0 reads the first three keys, and so stays stopped after a downgrade.
+            content = {"format": 1, "action": stop.action, "receipt": stop.receipt}
+            content["stops"] = [
+                {"by": s.by, "action": s.action, "receipt": s.receipt} for s in stops
+            ]
         data = json.dumps(content).ljust(_SIZE - 1).encode() + b"\n"
         failures = [_write(self._own, data)]
         if failures[0] or self._always_spare or os.path.lexists(self._spare):
@@ -41,15 +49,24 @@ class StandingOrder:
             self.problem = f"would not outlive a restart: {self._own}: {failures[0]}"
 
 
-def _read(path: Path) -> Order | None:
+def _read(path: Path) -> Sequence[Order]:
     if not os.path.lexists(path):
-        return None
+        return ()
     with contextlib.suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
         if (content := json.loads(path.read_bytes() or "{}")) == {}:
-            return None
-        if content["action"] in ("pause", "safe"):
-            return Order(action=content["action"], receipt=str(content["receipt"]))
-    return Order(action="safe")  # it cannot be read, and may have been a stop
+            return ()
+        listed = content["stops"] if "stops" in content else [content | {"by": None}]
+        stops = tuple(
+            Order(action=stop["action"], receipt=str(stop["receipt"]), by=stop["by"])
+            for stop in listed
+        )
+        if stops and all(map(_is_stop, stops)):
+            return stops
+    return (Order(action="safe", by=None),)  # it cannot be read, and may have been a stop
+
+
+def _is_stop(order: Order) -> bool:
+    return order.action in ("pause", "safe") and order.by in ("operator", "owner", None)
 
 
 def _write(path: Path, data: bytes) -> str:

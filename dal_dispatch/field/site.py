@@ -1,7 +1,7 @@
 """One site: it takes the step from the clock, agrees with its neighbours, and moves its units."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import timezone
 from typing import Any
@@ -63,7 +63,7 @@ class Site:
         incarnation: int,
         devices: Collection[str] | None = None,
         saved: dict[str, Any] | None = None,
-        standing: Order | None = None,
+        standing: Sequence[Order] = (),
     ) -> None:
         self._calendar = calendar = Calendar(part.case, settings.speed, timezone.utc)
         self._part = _dated(part, calendar)
@@ -95,7 +95,7 @@ class Site:
         return self._plant.phase
 
     @property
-    def standing(self) -> Order | None:
+    def standing(self) -> Sequence[Order]:
         return self._plant.standing
 
     @property

@@ -1,7 +1,7 @@
 """The plant of one site: its steps are the clock's, and it books means over time."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -39,7 +39,7 @@ class SitePlant(Plant):
         incarnation: int,
         devices: Collection[str] | None,
         saved: dict[str, Any] | None,
-        standing: Order | None,
+        standing: Sequence[Order],
     ) -> None:
         super().__init__(
             part.case,

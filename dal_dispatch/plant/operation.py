@@ -8,7 +8,7 @@ from dal_dispatch.documents.text import listing
 from dal_dispatch.messages import Change, Forecast, Order, Rejected
 from dal_dispatch.plant.changes import Changes
 from dal_dispatch.plant.forecasts import Forecasts
-from dal_dispatch.plant.orders import Orders
+from dal_dispatch.plant.orders import Orders, in_words
 from dal_dispatch.plant.record import Event
 
 _MOST_EVENTS = 1000  # in one step, or during a pause
@@ -40,11 +40,7 @@ class Operation:
         message = message if self._is_whole else self._own_part(message)
         try:
             if isinstance(message, Order):
-                before = self.orders.action
-                self.orders.add(message)
-                if message.action != before:
-                    self.note(Event("order", message.action), at_once=message.action != "resume")
-                self.is_steered |= message.action == "safe"
+                self._take_order(message)
             elif isinstance(message, Forecast):
                 self._note_forecast(message, self.forecasts.add(message, step))
                 warnings = self.forecasts.warnings(message.profiles)
@@ -78,7 +74,7 @@ class Operation:
 
     def snapshot(self) -> dict[str, Any]:
         return {
-            "standing": self.orders.standing and asdict(self.orders.standing),
+            "stops": [asdict(stop) for stop in self.orders.standing],
             "forecasts": self.forecasts.snapshot(),
             "changes": self.changes.snapshot(),
             "events": self._events + self._coming,
@@ -86,12 +82,24 @@ class Operation:
         }
 
     def restore(self, saved: dict[str, Any], *, with_order: bool) -> None:
-        if with_order and saved["standing"]:
-            self.orders.add(Order(**saved["standing"]))
+        stops = saved.get("stops", [])
+        if saved.get("standing"):  # as version 1.1.0 kept its one stop
+            stops = [saved["standing"] | {"by": None}]
+        for stop in stops if with_order else ():
+            self.orders.add(Order(**stop))
         self.forecasts.restore(saved["forecasts"])
         self.changes.restore(saved["changes"])
         self._coming = [Event(*event) for event in saved["events"]]
         self.is_steered = saved["is_steered"]
+
+    def _take_order(self, order: Order) -> None:
+        before = self.orders.actions
+        try:
+            self.orders.add(order)
+        finally:  # a resume that is refused may still have ended its sender's stop
+            if self.orders.actions != before:
+                self.note(Event("order", in_words(order)), at_once=order.action != "resume")
+        self.is_steered |= order.action == "safe"
 
     def _note_forecast(self, forecast: Forecast, first: int) -> None:
         self.is_steered = True

@@ -5,7 +5,7 @@ It knows nothing of convergence. What controllers say about that is passed on fo
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from typing import TYPE_CHECKING, Any
@@ -31,8 +31,9 @@ from dal_dispatch.plant.equipment import Equipment, Targets, power_flow
 from dal_dispatch.plant.feedback import Feedback
 from dal_dispatch.plant.forecasts import Forecasts
 from dal_dispatch.plant.lab import Lab
+from dal_dispatch.plant.meters import beside_limits
 from dal_dispatch.plant.operation import Operation
-from dal_dispatch.plant.orders import Orders
+from dal_dispatch.plant.orders import Orders, in_words, stop_of
 from dal_dispatch.plant.pacing import Pacer
 from dal_dispatch.plant.plant_case import plant_case_of
 from dal_dispatch.plant.record import Delivery, Event, StepRecord
@@ -41,13 +42,14 @@ from dal_dispatch.plant.routing import all_targets, own_state, own_targets
 from dal_dispatch.plant.sensors import balanced_grid_kw, sensor_values
 from dal_dispatch.plant.violations import Violation, violations
 from dal_dispatch.settings import Settings
-from dal_dispatch.state import Sensor, State
+from dal_dispatch.state import Sensor, SensorValue, State
 
 if TYPE_CHECKING:
     from dal_dispatch.plant.power_flow import AcNetwork
 
 
 _GRACE_S = 1.0  # for set points that were issued at the deadline to arrive
+_MOST_SHOWN = 30  # sensors or violations in a status, which goes out every second
 
 
 class Phase(Enum):
@@ -69,7 +71,7 @@ class Plant:
     """Give it what arrives with `receive` and `take`, then call `advance`.
 
     `run` is new at each start. With a `calendar`, the profiles follow the clock. `saved` is an
-    earlier `snapshot` to go on from, and `standing` the last order, which outranks the one in it.
+    earlier `snapshot` to go on from, and `standing` the stops, which outrank those in it.
     """
 
     _replaces_forecasts = True  # unless a message says otherwise
@@ -85,7 +87,7 @@ class Plant:
         pacer: Pacer | None = None,
         calendar: Calendar | None = None,
         saved: dict[str, Any] | None = None,
-        standing: Order | None = None,
+        standing: Sequence[Order] = (),
     ) -> None:
         assert settings.deadline_s and settings.silence_s and settings.steps is not None
         self._case, self._parts, self.run = case, parts, run
@@ -128,13 +130,13 @@ class Plant:
         self._overridden = False
         self._clock_s, self._repeat_at, self._until = 0.0, -math.inf, -math.inf
         if saved:
-            self._restore(saved, with_order=standing is None)
-        if self.standing:
-            self.operation.note(Event("order", f"{self.standing.action}, from before the start"))
+            self._restore(saved, with_order=not standing)
+        for stop in self.standing:
+            self.operation.note(Event("order", f"{in_words(stop)}, from before the start"))
 
     @property
-    def standing(self) -> Order | None:
-        """The pause or safe that is in force."""
+    def standing(self) -> Sequence[Order]:
+        """The pause and safe orders that stand."""
         return self.operation.orders.standing
 
     @property
@@ -231,7 +233,7 @@ class Plant:
         return self.commands()
 
     def status(self) -> PlantStatus:
-        operation = self.operation
+        operation, stop = self.operation, stop_of("operator", self.standing)
         return PlantStatus(
             case=self._case.name,
             run=self.run,
@@ -243,19 +245,24 @@ class Plant:
             refusal=operation.refusal,
             warning=operation.warning,
             passed_over=operation.passed_over,
-            order_id=self.standing.receipt if self.standing else "",
+            stops=operation.orders.actions,
+            order_id=stop.receipt if stop else "",
             links_down=operation.changes.links_down,
             units_down=operation.changes.units_down,
+            sensors=self._sensor_values()[:_MOST_SHOWN],
+            violations=[str(violation) for violation in self.violations[:_MOST_SHOWN]],
         )
 
     def problems(self, now: float) -> dict[str, str]:
         """What is wrong right now, by source."""
-        found = {f"rig {name}": "is silent" for name in self.rigs.silent(now)}
+        awaited = [] if self._measurements else self.rigs.unheard()  # before the first step
+        found = {f"rig {x}": "is silent" for x in self.rigs.silent(now) if x not in awaited}
         for bus in self.rigs.unknown_load(now):
             found[f"the meter of bus {printable(bus)}"] = "gives no load: using its profile"
         found |= self.feedback.problems()
-        if self.standing:
-            found["an operator"] = f"has ordered {self.standing.action}"
+        for stop in self.standing:
+            sender = "the owner" if stop.by == "owner" else "an operator"
+            found[sender] = f"has ordered {stop.action}"
         return (
             found
             | dict(self.violations[:10])
@@ -273,6 +280,12 @@ class Plant:
             "operation": self.operation.snapshot(),
             "rigs": {name: sorted(units) for name, units in self.rigs.units.items()},
         }
+
+    def _sensor_values(self) -> list[SensorValue]:
+        """What the sensors show right now, those nearest to a limit first."""
+        measured = self.feedback.measured
+        values = beside_limits(self._parts.values(), measured, {}, self._state_sensed)
+        return sorted(values, key=lambda value: -value.use_of_limit)
 
     def _restore(self, saved: dict[str, Any], *, with_order: bool) -> None:
         self.step, self._finished, self._due = saved["step"], saved["finished"], saved["due"]
@@ -482,6 +495,7 @@ class Plant:
             overridden=self._overridden,
             measured=measured,
             modelled=modelled,
+            state=self._state_sensed,
         )
 
     def _rest(self) -> None:

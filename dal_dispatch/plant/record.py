@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from dal_dispatch.messages import Setpoints
-from dal_dispatch.state import Sensor
+from dal_dispatch.state import Sensor, State
 
 if TYPE_CHECKING:
     from dal_dispatch.plant.power_flow import AcState
@@ -53,6 +53,7 @@ class StepRecord:
     # there for the measured powers. A sensor is left out of `modelled` where that is unknown.
     measured: Mapping[Sensor, float] = field(default_factory=dict)
     modelled: Mapping[Sensor, float] = field(default_factory=dict)
+    state: State | None = None  # from which the limits of the moment follow
     # A site alone has these: the mean distance of its boundary flow from the agreed one, and
     # how often it planned anew to keep that small.
     uncovered_kw: float | None = None

@@ -193,7 +193,8 @@ def _lines(
 def _sensor_values(record: StepRecord, case: Case, site: Slice | None) -> list[SensorValue]:
     if not record.measured:
         return []
-    return beside_limits([site] if site else parts_of(case), record.measured, record.modelled)
+    parts = [site] if site else parts_of(case)
+    return beside_limits(parts, record.measured, record.modelled, record.state)
 
 
 @functools.lru_cache(maxsize=1)

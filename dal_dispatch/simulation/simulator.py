@@ -41,7 +41,7 @@ class Simulator:
         }
         self._time = VirtualTime(self._advance)
         self._incarnations = itertools.count(2)
-        self._on_disk: tuple[str, Order | None] | None = None  # while the plant is down
+        self._on_disk: tuple[str, Sequence[Order]] | None = None  # while the plant is down
         self._unsent: list[Sent] = []
         self._records: list[StepRecord] = []
 

@@ -29,7 +29,7 @@ class Jump(NamedTuple):
 
 class _OnDisk(NamedTuple):
     snapshot: str = "null"
-    standing: Order | None = None
+    standing: Sequence[Order] = ()
 
 
 class SiteSimulator:

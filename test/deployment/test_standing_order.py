@@ -5,7 +5,8 @@ import pytest
 from dal_dispatch.deployment.standing_order import FILE, StandingOrder
 from dal_dispatch.messages import Order
 
-PAUSE = Order(action="pause", receipt="é" * 600)
+PAUSE = (Order(action="pause", receipt="é" * 600),)
+BOTH = (Order(action="pause", receipt="6"), Order(action="safe", receipt="7", by="owner"))
 
 
 @pytest.fixture
@@ -17,16 +18,27 @@ def bundle(tmp_path, monkeypatch):
 
 
 def test_a_stop_stands_until_it_is_cleared(bundle):
-    for order in (None, PAUSE, Order(action="safe", receipt="7"), None):
+    for order in ((), PAUSE, BOTH, ()):
         StandingOrder(bundle).store(order)
         assert StandingOrder(bundle).load() == order
     assert not (bundle.parent / "state").exists()
 
 
-@pytest.mark.parametrize("text", ['{"action": "sa', "[]", "\0" * 512, '{"action": "resume"}'])
+@pytest.mark.parametrize(
+    "text",
+    [
+        '{"action": "sa',
+        "[]",
+        "7",
+        "\0" * 512,
+        '{"action": "resume"}',
+        '{"stops": []}',
+        '{"stops": [1]}',
+    ],
+)
 def test_a_damaged_file_means_safe(bundle, text):
     (bundle / FILE).write_text(text)
-    assert StandingOrder(bundle).load().action == "safe"
+    assert StandingOrder(bundle).load() == (Order(action="safe", by=None),)
 
 
 def test_under_systemd_a_stop_outlives_the_bundle_being_replaced(bundle, monkeypatch):

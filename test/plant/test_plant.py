@@ -182,7 +182,7 @@ def test_a_resume_ends_only_the_order_that_it_saw():
 def test_shutting_down_makes_rigs_safe_but_leaves_no_order():
     plant = make(rigs=["b"], pacer=Pacer(10))
     answer(plant, b={"battery": 30})
-    assert (plant.shut_down()[0].setpoint_kw, restarted(plant).standing) == ({}, None)
+    assert (plant.shut_down()[0].setpoint_kw, restarted(plant).standing) == ({}, ())
 
 
 def test_a_restarted_plant_goes_on_as_if_nothing_had_happened():

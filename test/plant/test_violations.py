@@ -38,7 +38,7 @@ SUPPLY_KW = 1000 / VOLTAGE_PU
 
 def step(case, kw=None, kvar=None, order="resume"):
     case, settings = fit(case, Settings())
-    plant = Plant(case, slices_of(case), settings, run=1, standing=Order(action=order))
+    plant = Plant(case, slices_of(case), settings, run=1, standing=[Order(action=order)])
     plant.advance(0.0)
     common = {"subsystem": "all", "run": 1, "step": 0, "outcome": "converged", "rounds": 1}
     kw = {"grid": 1000, **(kw or {})}

@@ -17,6 +17,7 @@ from dal_dispatch.configure import fit, for_site, read_settings
 from dal_dispatch.deployment.bundle import read_bundle
 from dal_dispatch.deployment.standing_order import StandingOrder
 from dal_dispatch.field.site import Site
+from dal_dispatch.messages import Order
 from dal_dispatch.results import tables
 from dal_dispatch.results.reader import read_run
 from dal_dispatch.results.recorder import Recorder
@@ -80,6 +81,18 @@ def test_a_site_continues_its_record_with_its_state_and_its_stop(stored):
     assert len(read_run(folder).steps["step"]) == 5
 
 
+@pytest.mark.parametrize("sender", ["operator", "owner"])
+@pytest.mark.parametrize("kept", ["in the bundle", "in the run folder alone"])
+def test_either_sender_can_end_that_stop_as_before(stored, sender, kept):
+    seen = json.loads((stored / "field/south/order.json").read_text())["receipt"]
+    if kept == "in the run folder alone":
+        (stored / "field/south/order.json").unlink()
+    site, _ = continue_site(stored, "south")
+    assert site.status().order == "safe"
+    site.take(Order(action="resume", ends=seen, by=sender))
+    assert (site.status().order, site.refusal) == ("resume", "")
+
+
 def test_a_record_gains_the_tables_and_columns_of_a_later_release(stored, monkeypatch):
     monkeypatch.setitem(tables.COLUMNS, "steps", tables.COLUMNS["steps"] + " later")
     monkeypatch.setitem(tables.COLUMNS, "events", tables.COLUMNS["events"] + " later")
@@ -99,7 +112,7 @@ def test_the_plant_continues_its_record_and_stays_paused(stored):
     with Recorder.open(stored / "plant", bundle.case, fit(bundle.case, settings)[1]) as recorder:
         assert (recorder.saved["step"], recorder.summary.values["steps"]) == (0, 1)
     assert_rows_are_kept(stored / "plant", STORED / "plant")
-    assert StandingOrder(stored / "bench/plant").load().action == "pause"
+    assert [stop.action for stop in StandingOrder(stored / "bench/plant").load()] == ["pause"]
     assert [read_bundle(stored / "bench" / name).part.name for name in ("north", "south")] == [
         "north",
         "south",

@@ -76,7 +76,9 @@ def test_sites_dispatch_through_a_kill_a_cut_and_an_owners_stop(machines, start,
     sites["c"] = site("c")
     assert powers_kw(c, next_step("safe", c)) == {"gen c": 0, "battery": 0}
     assert steps_of(c)[: len(before)] == before
-    assert send("resume", bundles / "operator", "--wait-s", 100).finish().count("Taken by") == 3
+    answers = send("resume", bundles / "operator", "--wait-s", 100).finish(code=1)
+    assert (answers.count("Taken by"), "owner's safe order still stands" in answers) == (2, True)
+    send("resume", bundles / "c", host=hosts["c"]).finish()
     next_step("converged", a, b, c)
 
     hosts["b"].block(hosts["a"])

@@ -75,9 +75,10 @@ def test_an_external_rig_replaces_one_subsystems_devices(start, domain, tmp_path
 
 def test_a_rig_that_never_appears_fails_the_run(start, domain, case):
     output = start(
-        "run", case, "--rigs", "c", "--startup-s", 1, *TOGETHER, "--domain-id", domain
+        "run", case, "--rigs", "c", "--startup-s", 2, *TOGETHER, "--domain-id", domain
     ).finish(code=1)
     assert "rig c" in output
+    assert "silent" not in output  # a rig that has yet to start is awaited, and no fault
 
 
 def test_steps_follow_clock_through_jumps_and_obey_services_and_forecasts(

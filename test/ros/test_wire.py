@@ -10,7 +10,16 @@ from hypothesis import strategies as st
 from rclpy.validate_full_topic_name import validate_full_topic_name
 
 from dal_dispatch.deployment import names
-from dal_dispatch.messages import Commands, Confirmation, Measurement, Packet, Rejected, Setpoints
+from dal_dispatch.messages import (
+    Commands,
+    Confirmation,
+    Forecast,
+    Measurement,
+    Order,
+    Packet,
+    Rejected,
+    Setpoints,
+)
 from dal_dispatch.ros.wire import codec
 from dal_dispatch.ros.wire.signing import MOST_SENDERS, Signer, Signers, Stale
 
@@ -82,6 +91,13 @@ def test_any_json_gives_a_finite_measurement_or_a_rejection(key, value):
 def test_a_switch_survives_the_wire():
     commands = Commands(subsystem="a", run=1, step=0, setpoint_kw={}, stopped=True)
     assert codec.from_json(codec.to_json(commands), Commands).stopped is True
+
+
+@pytest.mark.parametrize(
+    "message", [Forecast(profiles={}, earlier="keep"), Order(action="safe", by="owner")]
+)
+def test_an_optional_choice_survives_the_wire(message):
+    assert codec.from_json(codec.to_json(message), type(message)) == message
 
 
 def test_json_names_its_units_and_tolerates_new_keys():

@@ -30,7 +30,7 @@ def stop_too_early(patch):
 
 
 def forget_orders_at_a_restart(patch, start=Orders.__init__, restore=Operation.restore):
-    patch.setattr(Orders, "__init__", lambda self, run, standing: start(self, run, None))
+    patch.setattr(Orders, "__init__", lambda self, run, standing: start(self, run, ()))
     patch.setattr(
         Operation, "restore", lambda self, saved, **_: restore(self, saved, with_order=False)
     )

@@ -5,7 +5,7 @@ import dataclasses
 import time
 import traceback
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
@@ -77,6 +77,10 @@ class DispatchNode(Node):
         """What is wrong right now, by source."""
         return {}
 
+    def errors(self) -> Sequence[str]:
+        """The limits of the network that are measured to be broken right now."""
+        return ()
+
     def values(self) -> Mapping[str, object]:
         """Figures for /diagnostics, which a healthy node shows too."""
         return {}
@@ -130,14 +134,16 @@ class DispatchNode(Node):
     def _diagnose(self) -> None:
         problems = dict(self.reach.problems()) if self.reach else {}
         values: Mapping[str, object] = {}
+        errors: Sequence[str] = ()
         with self.informing("gathering the diagnostics"):
+            errors = self.errors()
             problems |= self.problems()
             values = self.values()
         with self.informing("publishing the diagnostics"):
-            self._publish_diagnostics(values, problems)
+            self._publish_diagnostics(values, problems, errors)
 
     def _publish_diagnostics(
-        self, values: Mapping[str, object], problems: Mapping[str, str]
+        self, values: Mapping[str, object], problems: Mapping[str, str], errors: Sequence[str]
     ) -> None:
         if fresh := self.faults - self._shown:
             for fault in fresh.keys() - self._shown.keys():
@@ -149,8 +155,10 @@ class DispatchNode(Node):
             )
         news = [self._news] if time.monotonic() - self._news_at < _WARN_FOR_S else []
         news += [f"{source} {text}" for source, text in problems.items()]
+        news = [*errors, *(text for text in news if text not in errors)]
+        level = DiagnosticStatus.WARN if news else DiagnosticStatus.OK
         status = DiagnosticStatus(
-            level=DiagnosticStatus.WARN if news else DiagnosticStatus.OK,
+            level=DiagnosticStatus.ERROR if errors else level,
             name=self.get_fully_qualified_name(),
             message="; ".join(news) or "OK",
             values=[

@@ -26,8 +26,8 @@ class Picture:
 
     plant: tuple[float, PlantStatus] | None = None
     controllers: dict[str, tuple[float, Status]] = field(default_factory=dict)  # by topic
-    sites: dict[str, PlantStatus] = field(default_factory=dict)  # by their controllers' topics
-    warnings: dict[str, str] = field(default_factory=dict)  # by node
+    sites: dict[str, tuple[float, PlantStatus]] = field(default_factory=dict)  # by those topics
+    warnings: dict[str, tuple[float, str]] = field(default_factory=dict)  # by node
 
 
 def listen(
@@ -45,17 +45,15 @@ def listen(
                 picture.plant = time.monotonic(), codec.from_json(text, PlantStatus)
             elif topic.removeprefix(prefix).endswith("/plant/status"):
                 own = topic.removesuffix("plant/status") + "status"
-                picture.sites[own] = codec.from_json(text, PlantStatus)
+                picture.sites[own] = time.monotonic(), codec.from_json(text, PlantStatus)
             else:
                 picture.controllers[topic] = time.monotonic(), codec.from_json(text, Status)
 
     def on_diagnostics(report: Any) -> None:
         for status in report.status:
             if status.name.startswith(prefix):
-                is_fine = status.level == DiagnosticStatus.OK
-                picture.warnings[status.name.removeprefix(prefix)] = (
-                    "" if is_fine else status.message
-                )
+                text = "" if status.level == DiagnosticStatus.OK else status.message
+                picture.warnings[status.name.removeprefix(prefix)] = time.monotonic(), text
 
     def follow(topic: str) -> None:
         if topic not in topics:

@@ -1,9 +1,8 @@
 """What the plant's node and a site's share: they obey operators, and keep a record."""
 
 import functools
-import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, get_args, get_type_hints
 
@@ -12,11 +11,12 @@ from std_srvs.srv import Trigger
 
 from dal_dispatch.case.slice import Slice
 from dal_dispatch.deployment import names
-from dal_dispatch.deployment.bundle import key_name
+from dal_dispatch.deployment.bundle import key_name, owners_key
 from dal_dispatch.deployment.standing_order import StandingOrder
 from dal_dispatch.documents.text import printable
 from dal_dispatch.errors import InputError, RunError
-from dal_dispatch.messages import Change, Forecast, Order, PlantStatus
+from dal_dispatch.messages import Change, Forecast, Order, PlantStatus, Sender
+from dal_dispatch.plant.orders import stop_of
 from dal_dispatch.plant.plant import Phase, Plant
 from dal_dispatch.plant.record import StepRecord
 from dal_dispatch.results.recorder import Recorder
@@ -48,10 +48,11 @@ class OperatedNode(DispatchNode):
     ) -> None:
         super().__init__(name, settings, keys)
         self._stored_order = storage.standing_order
-        self.standing = self._stored_order.load() if self._stored_order else None
+        self.standing = self._stored_order.load() if self._stored_order else ()
         self.failure: RunError | None = None
         self.recorder: Recorder
-        self._ordered_at = -math.inf
+        self._ordered_at: dict[Sender | None, float] = {}
+        self._status_topics: dict[Sender, tuple[Peer, str]] = {}
         self._last_taken: object = None
         self._is_mirroring = False
         self._logged: set[str] = set()
@@ -64,9 +65,10 @@ class OperatedNode(DispatchNode):
         topic = functools.partial(names.plant_topic, site)
         key = self.key(key_name("operator", site) if site else key_name("operator"))
         self.operators = Peer(self, "an operator", key, self.faults, several=True)
-        self._status_topic = topic("status")
-        self.operators.advertise(self._status_topic)
-        self.operators.listen(topic("orders"), Order, self._take)
+        self._take_orders_from("operator", self.operators, topic)
+        if site is not None:
+            owner = Peer(self, "the owner", owners_key(self.keys), self.faults, several=True)
+            self._take_orders_from("owner", owner, functools.partial(names.owner_topic, site))
         self.operators.listen(topic("forecast"), Forecast, self._take)
         self.operators.listen(topic("changes"), Change, self._take)
         for action in get_args(get_type_hints(Order)["action"]):
@@ -77,6 +79,7 @@ class OperatedNode(DispatchNode):
         self._store_order()
         TIMERS.every(1.0, self.announce)
         TIMERS.every(1.0, self._log_problems)
+        TIMERS.every(0.5, self._record_violations)
 
     def advance(self) -> None:
         """Let the state machine do what is due."""
@@ -91,15 +94,20 @@ class OperatedNode(DispatchNode):
         return self.machine.phase is Phase.DONE or self.failure is not None
 
     def status(self) -> PlantStatus:
-        age_s = time.monotonic() - self._ordered_at
-        return replace(self.machine.status(), order_age_s=age_s if age_s < math.inf else None)
+        return self.machine.status()
 
     def announce(self) -> None:
         with self.informing("publishing the status"):
             self.publish_status()
 
     def publish_status(self) -> None:
-        self.operators.send(self._status_topic, self.status())
+        """Tell each sender of orders the status, with the stop that it can end."""
+        status = self.status()
+        for sender, (peer, topic) in self._status_topics.items():
+            stop, ordered_at = stop_of(sender, self.machine.standing), self._ordered_at.get(sender)
+            age_s = None if ordered_at is None else time.monotonic() - ordered_at
+            order_id = stop.receipt if stop else ""
+            peer.send(topic, replace(status, order_id=order_id, order_age_s=age_s))
 
     def record(self, step: StepRecord) -> None:
         with self.informing("recording a step"):
@@ -118,6 +126,9 @@ class OperatedNode(DispatchNode):
             "recorded_steps": self.recorder.summary.values["steps"],
         }
 
+    def errors(self) -> Sequence[str]:
+        return self.status().violations
+
     def problems(self) -> Mapping[str, str]:
         own = {
             "the record": self.recorder.problem and f"has a gap: {self.recorder.problem}",
@@ -134,6 +145,12 @@ class OperatedNode(DispatchNode):
         except InputError as error:
             return " ".join(error.problems)
 
+    def _take_orders_from(self, sender: Sender, peer: Peer, topic: Callable[[str], str]) -> None:
+        """The topic and its key tell who gave an order, whatever the message says."""
+        peer.advertise(topic("status"))
+        peer.listen(topic("orders"), Order, lambda order: self._take(replace(order, by=sender)))
+        self._status_topics[sender] = peer, topic("status")
+
     def _take(self, message: Order | Forecast | Change, *, mirror: bool = True) -> str:
         """Returns why the message was refused, if it was."""
         # A sender repeats its message until it sees the receipt.
@@ -141,8 +158,8 @@ class OperatedNode(DispatchNode):
             self._last_taken, before = message, self.machine.standing
             self.machine.take(message, self.clock_s())
             self.advance()  # the devices first, then the disk, and only then the receipt
-            if self.machine.standing != before:
-                self._ordered_at = time.monotonic()
+            if isinstance(message, Order) and self.machine.standing != before:
+                self._ordered_at[message.by] = time.monotonic()
                 self._store_order()
             self.recorder.save(self.machine.snapshot())
             if mirror and isinstance(message, Change) and not self.machine.refusal:
@@ -150,12 +167,21 @@ class OperatedNode(DispatchNode):
         self.announce()
         return self.machine.refusal
 
+    def _record_violations(self) -> None:
+        """Put each measured violation into the record when it begins, and not after the step."""
+        with self.informing("recording a violation"):
+            self.recorder.add_violations(max(self.machine.step, 0), self.machine.violations)
+
     def _log_problems(self) -> None:
         """Log each problem when it begins, for whoever reads the journal and not /diagnostics."""
         with self.informing("logging the problems"):
-            problems = self.problems()
+            problems, errors = self.problems(), self.errors()
             for source in sorted(problems.keys() - self._logged):
-                self.get_logger().warning(printable(f"{source} {problems[source]}", 400))
+                text = f"{source} {problems[source]}"
+                if text in errors:
+                    self.get_logger().error(printable(text, 400))
+                else:
+                    self.get_logger().warning(printable(text, 400))
             self._logged = {*problems}
 
     def _store_order(self) -> None:
@@ -179,6 +205,7 @@ class OperatedNode(DispatchNode):
             self.faults["unsigned service call refused"] += 1
             response.message = "A service call cannot be signed. Use `dal-dispatch send`."
         else:
-            self._take(Order(action=action))
-            response.success, response.message = True, f"{action} at step {self.machine.step}"
+            refusal = self._take(Order(action=action))
+            response.success = not refusal
+            response.message = refusal or f"{action} at step {self.machine.step}"
         return response

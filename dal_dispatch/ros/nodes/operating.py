@@ -1,5 +1,6 @@
 """Sends an order, a forecast or a change, signed if there is a key, and waits for the answers."""
 
+import functools
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -57,10 +58,13 @@ class Sending:
         self, node: Node, site: str | None, key: bytes | None, message: Message, began_at: float
     ) -> None:
         self._message, self._began_at = message, began_at
-        self._topic = names.plant_topic(site, _LEAVES[type(message)])
+        topic = functools.partial(names.plant_topic, site)
+        if site is not None and isinstance(message, Order) and message.by == "owner":
+            topic = functools.partial(names.owner_topic, site)
+        self._topic = topic(_LEAVES[type(message)])
         self._peer = Peer(node, site or "the plant", key, Counter())
         self._peer.advertise(self._topic)
-        self._peer.listen(names.plant_topic(site, "status"), PlantStatus, self._on_status)
+        self._peer.listen(topic("status"), PlantStatus, self._on_status)
         self.answer: PlantStatus | None = None
         self.objection: PlantStatus | None = None  # why a resume has not been sent
 

@@ -71,7 +71,7 @@ class SiteNode(OperatedNode):
             self._external_rig = self.peer("the rig", key_name("rig", me))
             self._external_rig.advertise(names.topic(me, "commands"))
             self._external_rig.listen(names.topic(me, "readings"), Readings, self._on_readings)
-        is_stopped = self.standing is not None and self.standing.action == "safe"
+        is_stopped = any(stop.action == "safe" for stop in self.standing)
         self._rig = Rig(part, devices, stopped=is_stopped) if devices else None
         if self._rig:
             TIMERS.every(0.1, self._read_devices)
