@@ -11,7 +11,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dal_dispatch.case.model import Case, bus_owners
 from dal_dispatch.case.slice import Slice
 from dal_dispatch.devices.meters import LineEnd, line_ends, matching_ends, units_behind
-from dal_dispatch.devices.model import Device, Role
+from dal_dispatch.devices.model import ROLES, Device, Role
 from dal_dispatch.devices.register_checks import Fault, register_faults, register_unit_faults
 from dal_dispatch.devices.sunspec.driver import CONTROLS
 from dal_dispatch.devices.sunspec.measurements import POWERS, parse_sum
@@ -55,7 +55,7 @@ def find_problems(
     taken: dict[object, Device] = {}
     for index, device in enumerate(devices):
         unit = (units or {}).get(device.unit)
-        if unit and unit.kind not in (role.value for role in Role):
+        if unit and unit.kind not in ROLES:
             yield index, ("unit",), f"{unit.label}: no bridge drives this kind. Remove the device."
             continue
         role = Role.of(unit) if unit or device.bus or device.line else None

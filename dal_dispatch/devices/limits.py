@@ -1,4 +1,4 @@
-"""What a device may be told: the case's limits, the device's ratings and the measured SoC."""
+"""What a device may be told: the case's limits, the device's ratings and its measured state."""
 
 import math
 
@@ -7,11 +7,13 @@ from dal_dispatch.devices.model import Role, Status
 from dal_dispatch.series.profiles import Profiles
 from dal_dispatch.state import State
 from dal_dispatch.units.horizon import Horizon
+from dal_dispatch.units.thermal_load import ThermalLoad
 from dal_dispatch.units.unit import Unit
 
 # A battery that was stopped at a SoC limit stays stopped until it is this far from it, or is asked
 # for something else. Otherwise a noisy SoC would switch it on and off at every poll.
 SOC_HYSTERESIS = 0.01
+HYSTERESIS_K = 0.5  # the same for a heater that was stopped at max_c
 
 _ONLINE = Horizon(State(profile_step=0), 1, 1.0, Profiles(), 0.0)
 
@@ -40,6 +42,11 @@ class Limiter:
         ]
         if unit.soc_limits:
             ranges.append(self._soc_range(unit.soc_limits, wanted_kw, status.soc))
+        if isinstance(unit, ThermalLoad) and status.temperature_c is not None:
+            margin = HYSTERESIS_K if wanted_kw == self._stopped_kw else 0.0
+            self._stopped_kw = wanted_kw if status.temperature_c >= unit.max_c - margin else None
+            if self._stopped_kw is not None:
+                ranges.append((0.0, 0.0, f"max_c (the store is at {status.temperature_c:g} °C)"))
         setpoint_kw, reason = wanted_kw, ""
         for least_kw, most_kw, name in ranges:
             if not least_kw <= setpoint_kw <= most_kw:

@@ -15,7 +15,7 @@ from dal_dispatch.units.unit import Unit
 
 
 class Role(Enum):
-    """What a device is to the bridge. The values are the kinds of unit."""
+    """What a device is to the bridge. A value is the usual kind of unit in that role."""
 
     BATTERY = "storage"
     GENERATOR = "generator"
@@ -26,7 +26,10 @@ class Role(Enum):
     @classmethod
     def of(cls, unit: Unit | None) -> "Role":
         """A device without a unit measures the load of a bus, or the flow on a line."""
-        return cls(unit.kind) if unit else cls.METER
+        return ROLES[unit.kind] if unit else cls.METER
+
+
+ROLES = {role.value: role for role in Role} | {"thermal_load": Role.LOAD}  # by kind of unit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,6 +145,7 @@ class Reading:
     power_kw: float | None = None
     power_kvar: float | None = None
     soc: float | None = None
+    temperature_c: float | None = None
     available_kw: float | None = None  # of solar power, while no limit hides it
     voltage: Voltage | None = None
     fallback_kw: float | None = None  # where it ends up without the link. None is its own control
@@ -157,6 +161,7 @@ class Status:
     power_kw: float | None = None
     power_kvar: float | None = None
     soc: float | None = None
+    temperature_c: float | None = None
     voltage: Voltage | None = None
     least_kw: float = -math.inf
     most_kw: float = math.inf

@@ -25,6 +25,7 @@ from dal_dispatch.devices.model import (
 from dal_dispatch.devices.register_map import RegisterMap
 from dal_dispatch.devices.registers import Register
 from dal_dispatch.devices.voltage import live_phases
+from dal_dispatch.units.thermal_load import POSSIBLE_C
 
 
 def in_kw(register: Register, device: Device) -> Register:
@@ -55,10 +56,18 @@ class PlainDriver:
         self._reads_back = device.guards_flash or not registers.is_basic
 
     def read(self) -> Status:
+        temperature_c, problems = self._get(self._map.temperature), []
+        if temperature_c is not None and not POSSIBLE_C[0] <= temperature_c <= POSSIBLE_C[1]:
+            problems.append(f"reports a temperature of {temperature_c:g} °C, which cannot be right")
+            temperature_c = None
+        elif temperature_c is None and self._map.temperature:
+            problems.append("does not report its temperature")
         return Status(
             power_kw=self._get(self._map.power),
             power_kvar=self._get(self._map.reactive_power),
             soc=self._get(self._map.soc),
+            temperature_c=temperature_c,
+            problems=tuple(problems),
             voltage=self._voltage(),
             least_kw=-self._rating_kw,
             most_kw=self._rating_kw,

@@ -176,6 +176,7 @@ class Poller:
             power_kw=status.power_kw,
             power_kvar=status.power_kvar,
             soc=status.soc,
+            temperature_c=status.temperature_c,
             voltage=status.voltage,
         )
         if self._refusal:

@@ -9,6 +9,7 @@ from dal_dispatch.devices.model import Device, Role
 from dal_dispatch.devices.plain import in_kw
 from dal_dispatch.devices.register_map import RegisterMap
 from dal_dispatch.devices.registers import Register
+from dal_dispatch.units.thermal_load import ThermalLoad
 from dal_dispatch.units.unit import Unit
 
 # The keys that lead from a device to the place of a problem, and the cause with its fix.
@@ -48,6 +49,8 @@ def register_unit_faults(
         yield here, "there is no register for the set point. Add setpoint, magnitude or current."
     if unit.soc_limits and registers.soc is None:
         yield here, "a battery's SoC limits need a soc register. Add it."
+    if registers.temperature and not isinstance(unit, ThermalLoad):
+        yield (*here, "temperature"), "temperature is for the store of a thermal load. Remove it."
     if registers.magnitude and not registers.direction and least_kw < 0 < most_kw:
         yield here, "a magnitude alone cannot say which way the power goes. Add direction."
     if registers.current and role is not Role.LOAD:

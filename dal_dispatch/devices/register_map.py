@@ -45,7 +45,8 @@ class RegisterMap:
     """What the bridge reads from a device, and what it writes."""
 
     VOLTAGES: ClassVar = ("voltage", "voltage_a", "voltage_b", "voltage_c")
-    MEASURED: ClassVar = ("power", "reactive_power", "soc", *VOLTAGES)  # The others are written.
+    # The others are written.
+    MEASURED: ClassVar = ("power", "reactive_power", "soc", "temperature", *VOLTAGES)
     # The ways to give a set point. A device that is not a meter has one of them.
     FORMS: ClassVar = (
         {"setpoint"},
@@ -57,6 +58,7 @@ class RegisterMap:
     power: Register
     reactive_power: Register | None = None
     soc: Register | None = None
+    temperature: Register | None = None
     voltage: Register | None = None
     voltage_a: Register | None = None
     voltage_b: Register | None = None

@@ -11,6 +11,7 @@ from dal_dispatch.devices.model import Device, Reading, Role
 from dal_dispatch.devices.voltage import VoltageSensor, by_bus
 from dal_dispatch.messages import Commands, Readings
 from dal_dispatch.state import LINE_TABLES
+from dal_dispatch.units.thermal_load import TEMPERATURE
 
 _FIRST_CONTACT_S = 10.0  # a device that is merely slow to connect is not reported as offline
 _LONGEST_VALIDITY_S = 600.0
@@ -90,6 +91,10 @@ class Rig:
             power_kw=power_kw,
             power_kvar=known("power_kvar", self._roles),
             soc=soc,
+            unit_state={
+                unit: {TEMPERATURE: celsius}
+                for unit, celsius in known("temperature_c", units(Role.LOAD)).items()
+            },
             load_kw={bus: kw for bus, kw in load_kw.items() if kw is not None},
             unknown_load=[bus for bus, kw in load_kw.items() if kw is None],
             unswitched=self._unswitched,

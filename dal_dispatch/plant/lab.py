@@ -17,11 +17,13 @@ from dal_dispatch.settings import Failure, Settings
 from dal_dispatch.state import LINE_TABLES, State
 from dal_dispatch.units.flexible_load import FlexibleLoad
 from dal_dispatch.units.solar import Solar
+from dal_dispatch.units.thermal_load import ThermalLoad
 
 if TYPE_CHECKING:
     from dal_dispatch.plant.power_flow import AcState
 
 _WITHOUT_KVAR = ("ignores_kvar", "idle", "unreachable")
+_OWN_WILL_KW = {Solar: math.inf, FlexibleLoad: -math.inf, ThermalLoad: -math.inf}  # if not limited
 
 
 class Lab:
@@ -61,7 +63,7 @@ class Lab:
         for unit in self.true.units:
             name = unit.id
             if (name, "ignores_kw") in kinds:
-                own_will = {Solar: math.inf, FlexibleLoad: -math.inf}.get(type(unit))
+                own_will = _OWN_WILL_KW.get(type(unit))
                 kw[name] = unit.limit_kw(ahead, own_will or self._last.kw.get(name, 0.0))
             if (name, "unreachable") in kinds:
                 limit_kw = self._fallback_kw.get(name, math.inf) if isinstance(unit, Solar) else 0.0

@@ -114,7 +114,8 @@ class PlainBank(Bank):
     def _show(self) -> None:
         machine = self.machine
         phases = (*machine.volts, None, None, None)[:3]
-        values = machine.measured_kw, machine.measured_kvar, machine.soc, phases[0], *phases
+        states = machine.soc, machine.temperature_c
+        values = machine.measured_kw, machine.measured_kvar, *states, phases[0], *phases
         for name, value in zip(RegisterMap.MEASURED, values, strict=True):
             if name in self._named:
                 self._store(self._named[name], value)

@@ -12,6 +12,7 @@ from dal_dispatch.devices.model import Device, Role
 from dal_dispatch.state import State
 from dal_dispatch.units.horizon import Horizon
 from dal_dispatch.units.storage import Storage
+from dal_dispatch.units.thermal_load import TEMPERATURE, ThermalLoad
 from dal_dispatch.units.unit import Unit
 
 
@@ -29,6 +30,7 @@ class Machine:
         self.least_kw, self.most_kw = min(least_kw, 0.0), min(most_kw, self.size_kw)
         self.power_kw = self.power_kvar = 0.0
         self.soc: float | None = None
+        self.temperature_c: float | None = None
         self.capacity_kwh = 0.0
         self.volts: tuple[float, ...] = ()  # of each phase, if it is on a power flow
         self.profile_step = 0
@@ -102,6 +104,29 @@ class Charger(Machine):
         return self.least_kw if setpoint_kw is None else setpoint_kw
 
 
+class Heater(Machine):
+    """A thermal load that takes all that it is allowed, until its thermostat opens at max_c."""
+
+    temperature_c: float
+
+    def __init__(self, case: Case, unit: ThermalLoad) -> None:
+        super().__init__(case, unit)
+        self._heater, self.temperature_c = unit, unit.initial_c
+
+    def advance(self, setpoint_kw: float | None, seconds: float) -> None:
+        super().advance(setpoint_kw, seconds)
+        if seconds <= 0:
+            return
+        unit_state = {self._heater.id: {TEMPERATURE: self.temperature_c}}
+        state = State(profile_step=self.profile_step, unit_state=unit_state)
+        interval = replace(self._case.ahead(state), step_minutes=seconds / 60)
+        self.power_kw = self._heater.limit_kw(interval, self.power_kw)
+        self.temperature_c = self._heater.effect(interval, self.power_kw).state[TEMPERATURE]
+
+    def _aim_kw(self, setpoint_kw: float | None) -> float:
+        return self.least_kw if setpoint_kw is None else setpoint_kw
+
+
 class Meter(Machine):
     """A meter of a grid connection or a line, which shows what a power flow tells it."""
 
@@ -151,6 +176,7 @@ _MACHINES: dict[Role, Any] = {
 def unit_machines(case: Case) -> dict[str, Machine]:
     """A machine for each unit of a kind that can be emulated. A grid connection's is its meter."""
     kinds = {role.value: kind for role, kind in _MACHINES.items()}
+    kinds[ThermalLoad.kind] = Heater
     return {unit.id: kinds[unit.kind](case, unit) for unit in case.units if unit.kind in kinds}
 
 
