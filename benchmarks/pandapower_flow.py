@@ -23,6 +23,7 @@ from dal_dispatch.plant.power_flow import AcNetwork
 from dal_dispatch.state import State
 
 EXAMPLES = ("create_cigre_network_mv", "create_cigre_network_lv", "mv_oberrhein", "case118")
+EXAMPLES += ("ieee_european_lv_asymmetric",)
 SIMBENCH = ("1-LV-rural1--2-sw", "1-MV-rural--0-sw", "1-MV-urban--1-sw", "1-HV-urban--0-sw")
 
 
@@ -34,6 +35,8 @@ def imported(path: Path):
 
 def off_pu(net, case, step: int = 0) -> float:
     pandapower.runpp(net, calculate_voltage_angles=True, numba=False)
+    if case.is_unbalanced:
+        pandapower.runpp_3ph(net, numba=False)
     kva = {}
     for table, sign in (("gen", 1), ("sgen", 1), ("storage", -1)):
         for index, result in net[f"res_{table}"].iterrows():
@@ -47,6 +50,11 @@ def off_pu(net, case, step: int = 0) -> float:
         load_kvar=case.loads_kvar(ahead)[:, 0],
         unit_kvar=power.imag * has_range,
     )
+    if case.is_unbalanced:
+        phases = net.res_bus_3ph.loc[[int(bus.id) for bus in case.buses]]
+        return np.abs(
+            phases[["vm_a_pu", "vm_b_pu", "vm_c_pu"]].values - flow.phase_voltage_pu
+        ).max()
     theirs = {str(index): pu for index, pu in net.res_bus.vm_pu.items()}
     ours = zip(case.buses, flow.voltage_pu, strict=True)
     return max(abs(pu - theirs[bus.id]) for bus, pu in ours if bus.id in theirs)

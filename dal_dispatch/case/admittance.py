@@ -8,6 +8,7 @@ import cmath
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -105,6 +106,14 @@ def transformer_admittance(line: Line, from_kv: float, to_kv: float) -> Complex:
         if winding.legs[0][1] is not None:
             to_ground[columns] += _ANTI_FLOAT / 2 * np.abs(legs).sum(axis=0) / turns**2
     matrix = np.einsum("vli,vw,wlj->ij", across, _between_windings(line), across)
+    if (line.r0_percent, line.x0_percent) != (None, None):
+        zero = replace(
+            line,
+            r_percent=line.r_percent if line.r0_percent is None else line.r0_percent,
+            x_percent=line.x_percent if line.x0_percent is None else line.x0_percent,
+        )
+        common = across.sum(axis=1)  # what the three legs have in common is their zero sequence
+        matrix += common.T @ (_between_windings(zero) - _between_windings(line)) @ common / 3
     return (matrix - 1j * np.diag(to_ground)) * line.rating_kva / leg_count
 
 

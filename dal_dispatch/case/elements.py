@@ -35,6 +35,8 @@ _TRANSFORMER_KEYS = (
     "rating_kva",
     "r_percent",
     "x_percent",
+    "r0_percent",
+    "x0_percent",
     "no_load_percent",
     "magnetising_percent",
 )
@@ -173,6 +175,8 @@ class Line(Entry):
     # Of the short circuit between two windings. With three: 1 to 2, 1 to 3, and 2 to 3.
     r_percent: Signed | tuple[float, ...] = added_key(0.0)
     x_percent: Signed | tuple[float, ...] = added_key(0.0)
+    r0_percent: Signed | None = added_key(None)
+    x0_percent: Signed | None = added_key(None)
     no_load_percent: float = added_key(0.0)
     magnetising_percent: float = added_key(0.0)
     windings: tuple[Winding, ...] = added_key(())
@@ -267,6 +271,9 @@ class Line(Entry):
             possible = "30, 150 or -30" if self.winding_lag_deg else "0, 120 or 180"
             cause = f"shift_deg is {self.shift_deg:g}, which these windings cannot give."
             yield "shift_deg", f"{cause} Use a value such as {possible}."
+        if legs != {3} or len(self.windings) != 2:
+            for key in self._given("r0_percent", "x0_percent"):
+                yield key, f"{key} is for two windings of three phases. Leave it out."
         for key in ("r_percent", "x_percent"):
             values = getattr(self, key)
             if not isinstance(values, tuple):

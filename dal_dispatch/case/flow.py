@@ -14,7 +14,8 @@ from dal_dispatch.case.circuit import Circuit, Source
 _EXACT_PU = 1e-10
 _ROUNDING_PU = 1e-6  # a change below this that no longer shrinks is rounding
 _MOST_ITERATIONS = 80
-_LARGEST_STEP_PU = 0.3
+# The equations have several solutions. One further than this from 1 p.u. may be the wrong one.
+_PLAUSIBLE_PU = 0.25
 
 _LegPower: TypeAlias = Callable[[Complex], Complex]  # from the voltages of all nodes
 
@@ -64,21 +65,14 @@ class Feeder:
         def leg_kva(voltage: Complex) -> Complex:
             return self._leg_kva(voltage, load_kva, unit_kva)
 
-        # Capacitors and taps can put the voltages at no load far from those under load.
-        flat, is_phase = self.no_load.copy(), ~self.circuit.is_neutral[self._free]
-        flat[self._free[is_phase]] = np.exp(1j * np.angle(flat[self._free[is_phase]]))
-        for step, start in ((self._fixed_point_step, self.no_load), (self._newton_step, flat)):
-            voltage, last_size = start.copy(), math.inf
-            for _ in range(_MOST_ITERATIONS):
-                with np.errstate(all="ignore"):
-                    change = step(voltage, leg_kva)
-                size = np.abs(change).max()
-                if not math.isfinite(size):
-                    break
-                voltage[self._free] += change * (_LARGEST_STEP_PU / max(size, _LARGEST_STEP_PU))
-                if size < _EXACT_PU or last_size <= size < _ROUNDING_PU:
-                    return voltage
-                last_size = size
+        voltage = self._iterate(self._fixed_point_step, self.no_load, leg_kva)
+        phases = self._free[~self.circuit.is_neutral[self._free]]
+        if voltage is not None and (np.abs(np.abs(voltage[phases]) - 1) < _PLAUSIBLE_PU).all():
+            return voltage
+        start = self._as_impedances(leg_kva)
+        for found in (self._iterate(self._newton_step, start, leg_kva), voltage):
+            if found is not None:
+                return found
         raise NoSolution
 
     def rise(self, currents: Complex, *, transposed: bool = False) -> Complex:
@@ -123,12 +117,42 @@ class Feeder:
     def _injected(self, voltage: Complex, leg_kva: Complex) -> Complex:
         return self._into @ (leg_kva / self._leg_voltage(voltage, leg_kva)).conj()
 
+    def _iterate(
+        self, step: Callable[[Complex, _LegPower], Complex], start: Complex, leg_kva: _LegPower
+    ) -> Complex | None:
+        voltage, last_size = start.copy(), math.inf
+        for _ in range(_MOST_ITERATIONS):
+            with np.errstate(all="ignore"):
+                change = step(voltage, leg_kva)
+            size = np.abs(change).max()
+            if not size < 100:
+                break
+            voltage[self._free] += change
+            if size < _EXACT_PU or last_size <= size < _ROUNDING_PU:
+                return voltage
+            last_size = size
+        return None
+
+    def _as_impedances(self, leg_kva: _LegPower) -> Complex:
+        """The voltages if every load and unit were the impedance that it is at 1 p.u."""
+        nominal = np.exp(1j * np.angle(self.no_load)) * ~self.circuit.is_neutral
+        kva, free = leg_kva(nominal), self._free
+        drawn = -kva.conj() / np.abs(self._leg_voltage(nominal, kva)) ** 2
+        legs = self._into[free] @ sparse.diags(drawn) @ self._across
+        voltage = self.no_load.copy()
+        voltage[free] -= _factorised((self._matrix + legs[:, free]).tocsc()).solve(legs @ voltage)
+        return voltage
+
     def _fixed_point_step(self, voltage: Complex, leg_kva: _LegPower) -> Complex:
         rise = self._factors.solve(self._injected(voltage, leg_kva(voltage))[self._free])
         return rise - (voltage - self.no_load)[self._free]
 
     def _newton_step(self, voltage: Complex, leg_kva: _LegPower) -> Complex:
-        """Solve Y dV + B conj(dV) = the current that is unmet, in real and imaginary parts."""
+        """Solve Y dV + B conj(dV) = the current that is unmet, in real and imaginary parts.
+
+        At a phase, B has the term that makes this the usual step on the balance of power, and the
+        step moves magnitude and angle. That converges from much further away.
+        """
         free, kva = self._free, leg_kva(voltage)
         unmet = self._injected(voltage, kva)[free] - self._matrix @ (voltage - self.no_load)[free]
         across = self._leg_voltage(voltage, kva)
@@ -138,11 +162,15 @@ class Feeder:
         def at_nodes(slopes: Complex) -> Any:
             return self._into[free] @ sparse.diags(slopes.conj()) @ self._across[:, free]
 
+        is_phase = ~self.circuit.is_neutral[free]
+        own = np.where(is_phase, voltage[free], 1.0)
         y = self._matrix - at_nodes(growth / np.abs(across) ** 2)
-        b = at_nodes((kva - growth) / across**2)
+        b = at_nodes((kva - growth) / across**2) - sparse.diags(is_phase * unmet / own.conj())
         jacobian = sparse.bmat([[(y + b).real, (b - y).imag], [(y + b).imag, (y - b).real]])
-        change = _factorised(jacobian.tocsc()).solve(np.concatenate([unmet.real, unmet.imag]))
-        return change[: len(free)] + 1j * change[len(free) :]
+        parts = _factorised(jacobian.tocsc()).solve(np.concatenate([unmet.real, unmet.imag]))
+        change = parts[: len(free)] + 1j * parts[len(free) :]
+        share = change / own
+        return np.where(is_phase, own * ((1 + share.real) * np.exp(1j * share.imag) - 1), change)
 
 
 def _factorised(matrix: Any) -> Any:

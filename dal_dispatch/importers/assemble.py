@@ -16,6 +16,7 @@ from dal_dispatch.graph import Graph, components, count_loops, graph_of
 from dal_dispatch.importers.adequacy import check_balance
 from dal_dispatch.importers.costs import units_of
 from dal_dispatch.importers.network import UNLIMITED_KW, Branch, Load, Network, round_up, tidy
+from dal_dispatch.importers.phases import with_phases
 from dal_dispatch.importers.subsystems import by_area, by_count
 from dal_dispatch.importers.voltages import (
     align_slacks,
@@ -72,7 +73,7 @@ def assemble(network: Network, subsystems: int | None, model: NetworkModel = "tr
     )
     if not len(profiles):
         network.notes.add("Loads are constant, and the case runs for one hour")
-    case = with_bands(case, network)
+    case = with_phases(with_bands(case, network), network)
     if problems := list(find_problems(case)) or list(find_ac_problems(case) if ac else ()):
         raise InputError(*(f"{network.path}: {problem.message}" for problem in problems))
     if ac:
@@ -161,7 +162,7 @@ def _base_kv(network: Network) -> float:
     base_kv = max(levels, key=levels.__getitem__, default=_ASSUMED_KV)
     if not levels:
         network.notes.add(f"No voltage is given, so impedances are referred to {base_kv:g} kV")
-    elif len(levels) > 1:
+    elif len(levels) > 1 and not any(load.phase for load in network.loads):
         network.notes.add(f"Impedances at every voltage level are referred to {base_kv:g} kV")
     return base_kv
 
@@ -191,7 +192,8 @@ def _buses(network: Network) -> tuple[tuple[Bus, ...], Profiles]:
     """The buses with their loads summed, and just the profiles that the case uses."""
     loads: dict[str, list[Load]] = {bus: [] for bus in network.nodes}
     for load in network.loads:
-        loads[load.bus].append(load)
+        if not load.phase:
+            loads[load.bus].append(load)
     given, buses = network.profiles, []
     columns: dict[str, Array] = dict(given.columns)
 

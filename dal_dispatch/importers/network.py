@@ -7,6 +7,7 @@ from pathlib import Path
 
 from dal_dispatch.documents.text import listing
 from dal_dispatch.series.profiles import Profiles
+from dal_dispatch.units.connection import Connection
 from dal_dispatch.units.solar import Solar
 from dal_dispatch.units.storage import Storage
 
@@ -49,6 +50,8 @@ class Load:
     kvar: float = 0.0
     profile: str | None = None
     kvar_profile: str | None = None  # Without one the reactive load is constant.
+    phase: str | None = None  # Such a load is constant, and keeps its id.
+    id: str = ""
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,12 @@ class Branch:
     ratio: float = 1.0
     shift_deg: float = 0.0
     dc_kw: float | None = None  # What the file has it carry, if it is a DC line.
+    # These count only in an unbalanced case.
+    zero_impedance: complex | None = None
+    zero_charging: float = 0.0
+    is_rated_in_amps: bool = False
+    connections: tuple[Connection, Connection] | None = None  # Of a transformer's windings.
+    rating_mva: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -95,6 +104,7 @@ class Supply:
     min_kvar: float = -math.inf
     max_kvar: float = math.inf
     rating_kva: float = math.inf
+    zero_impedance: complex | None = None  # Of a slack, per unit on 1 MVA.
 
 
 @dataclass

@@ -69,9 +69,9 @@ def fix_dc_lines(network: Network) -> None:
 
 def check_reactive_supply(case: Case, notes: Notes) -> None:
     """A power flow ignores a slack's reactive limits, so files hold placeholders there too."""
-    assert case.base_kv is not None
-    needed_kvar = sum(bus.load_kvar + bus.shunt_kvar for bus in case.buses)
-    needed_kvar -= sum(line.b_microsiemens for line in case.lines) * case.base_kv**2 / 1000
+    needed_kvar = sum(x.kvar for x in case.all_loads) + sum(x.shunt_kvar for x in case.buses)
+    kv = {bus.id: case.bus_kv(bus) for bus in case.buses}
+    needed_kvar -= sum(line.b_microsiemens * kv[line.to_bus] ** 2 for line in case.lines) / 1000
     if (short_kvar := needed_kvar - sum(unit.max_kvar for unit in case.units)) > 0:
         notes.warn(
             f"LOAD IS SHED: at the nominal load, the file's limits leave {short_kvar:,.8g} kvar"

@@ -118,6 +118,13 @@ def test_a_flow_near_the_most_that_a_line_carries_is_still_solved():
     assert ac.voltage_pu[1] == pytest.approx(0.505)
 
 
+def test_of_two_solutions_the_flow_finds_the_one_near_the_nominal_voltage():
+    # The load cancels the capacitor at 1 p.u. The equations hold at 1.67 p.u. too.
+    far = Bus(id="far", load_kvar=1000, shunt_kvar=-1000)
+    ac = flow(two_buses({"r_ohm": 0, "x_ohm": 0.1}, buses=(Bus(id="near"), far)))
+    assert ac.voltage_pu[1] == pytest.approx(1)
+
+
 def test_the_street_comes_back_from_its_file(tmp_path):
     case = street(tmp_path, "{connection: wye}", "{kv: 0.42, reversed: true}")
     again = load_case(write_case(case, tmp_path / "again"))

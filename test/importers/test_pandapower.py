@@ -229,7 +229,43 @@ def test_other_consumers(imported):
         ward=[{"bus": 1, "ps_mw": 0.1, "pz_mw": 0.02}],
         asymmetric_sgen=[{"bus": 2, "p_a_mw": 0.01, "p_b_mw": 0.02, "p_c_mw": 0}],
     )
-    assert [(bus.load_kw, bus.load_kvar) for bus in case.buses] == [(100, 75), (120, 0), (470, 100)]
+    assert [(bus.load_kw, bus.load_kvar) for bus in case.buses] == [(100, 75), (120, 0), (500, 100)]
+    assert [(load.phase, load.kw) for load in case.loads] == [("a", -10), ("b", -20)]
+
+
+@pytest.mark.parametrize(
+    ("group", "shift_deg", "voltages_pu", "within"),
+    [  # from runpp_3ph of pandapower 3.5
+        ("Dyn", 150, [0.888719, 0.995501, 1.026755], 5e-5),
+        ("YNyn", 0, [0.888692, 0.995541, 1.026742], 5e-4),
+    ],
+)
+def test_asymmetric_loads_give_pandapowers_phase_voltages(
+    imported, group, shift_deg, voltages_pu, within
+):
+    trafo = {"hv_bus": 0, "lv_bus": 1, "sn_mva": 0.25, "vn_lv_kv": 0.4, "vk_percent": 4}
+    trafo |= {"vkr_percent": 1.5, "vk0_percent": 3, "vkr0_percent": 1, "mag0_percent": 1000}
+    cable = {"from_bus": 1, "to_bus": 2, "length_km": 0.3, "max_i_ka": 0.27}
+    cable |= {"r_ohm_per_km": 0.2, "x_ohm_per_km": 0.08, "r0_ohm_per_km": 0.8, "x0_ohm_per_km": 0.3}
+    street = {
+        "bus": [{"vn_kv": kv} for kv in (20, 0.4, 0.4)],
+        "ext_grid": [
+            {"bus": 0, "s_sc_max_mva": 1000, "rx_max": 0.1, "x0x_max": 1, "r0x0_max": 0.1}
+        ],
+        "trafo": [trafo | {"vector_group": group, "shift_degree": shift_deg}],
+        "line": [cable],
+        "load": [{"bus": 2, "p_mw": 0.02}],
+        "asymmetric_load": [
+            {"bus": 2, "p_a_mw": 0.03, "p_b_mw": 0.005, "q_a_mvar": 0.01},
+            {"bus": 2, "p_b_mw": 0.01, "type": "delta"},
+        ],
+        "asymmetric_sgen": [{"bus": 2, "p_c_mw": 0.008}],
+    }
+    case, _ = imported(base=street, model="ac")
+    kw, kvar, idle = np.array([0, 0, 57]), np.array([0, 0, 10]), np.zeros(1)
+    flow = AcNetwork(case).solve(kw, idle, load_kvar=kvar, unit_kvar=idle)
+    assert flow.phase_voltage_pu[2] == pytest.approx(voltages_pu, abs=within)
+    assert case.lines[0].max_amps == 270
 
 
 def test_generators_and_costs(imported):

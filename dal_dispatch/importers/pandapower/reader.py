@@ -15,16 +15,9 @@ from dal_dispatch.importers.pandapower.version1 import COST_TABLES
 from dal_dispatch.units.solar import Solar
 from dal_dispatch.units.storage import Storage
 
-# Table -> (sign, columns of active power, columns of reactive power), for plain consumers.
-_PHASES = ("p_a_mw", "p_b_mw", "p_c_mw"), ("q_a_mvar", "q_b_mvar", "q_c_mvar")
+# Table -> (columns of active power, columns of reactive power), for balanced consumers.
 _WARD = ("ps_mw", "pz_mw"), ("qs_mvar", "qz_mvar")
-_CONSUMERS = {
-    "load": (1, ("p_mw",), ("q_mvar",)),
-    "asymmetric_load": (1, *_PHASES),
-    "asymmetric_sgen": (-1, *_PHASES),
-    "ward": (1, *_WARD),
-    "xward": (1, *_WARD),
-}
+_CONSUMERS = {"load": (("p_mw",), ("q_mvar",)), "ward": _WARD, "xward": _WARD}
 _COSTS = ("poly_cost", "pwl_cost")
 _KNOWN = (*topology.TABLES, *topology.CHARACTERISTICS.values(), *_COSTS, "dtypes")
 
@@ -50,6 +43,8 @@ class _Reader:
 
     def read(self) -> Network:
         readers = dict.fromkeys(_CONSUMERS, self._consumer) | {
+            "asymmetric_load": self._asymmetric,
+            "asymmetric_sgen": self._asymmetric,
             "motor": self._motor,
             "ext_grid": self._ext_grid,
             "gen": self._gen,
@@ -88,17 +83,32 @@ class _Reader:
         self.network.loads.append(load)
 
     def _consumer(self, row: Row) -> None:
-        sign, active, reactive = _CONSUMERS[row.table]
+        active, reactive = _CONSUMERS[row.table]
         follows_voltage = any(c.startswith("const_") and row.number(c, 0) for c in row.values)
         if row.table != "load" or follows_voltage:
-            self.note("Taken as balanced loads at nominal voltage", row.id)
+            self.note("Taken as loads at nominal voltage", row.id)
         if row.table == "xward":
             self.note("The voltage source of an extended ward is left out", row.id)
         if row.flag("controllable", False):
             self.note("Controllable loads are fixed at p_mw, and their costs left out", row.id)
         mw = sum(row.number(column) for column in active)
         mvar = sum(row.number(column, 0) for column in reactive)
-        self._load(row, sign * mw, sign * mvar, self._profile(row))
+        self._load(row, mw, mvar, self._profile(row))
+
+    def _asymmetric(self, row: Row) -> None:
+        """A load on each phase. In a delta, pandapower's phase a lies between a and b."""
+        scale = 1000 * row.number("scaling", 1)
+        if row.table == "asymmetric_sgen":
+            self.note("Asymmetric static generators are negative loads, never curtailed", row.id)
+            scale = -scale
+        phases = ("ab", "bc", "ca") if row.text("type") == "delta" else "abc"
+        for phase in phases:
+            kw, kvar = row.number(f"p_{phase[0]}_mw", 0), row.number(f"q_{phase[0]}_mvar", 0)
+            if kw or kvar:
+                bus = self.topology.node(row)
+                self.network.loads.append(
+                    Load(bus, scale * kw, scale * kvar, phase=phase, id=row.id)
+                )
 
     def _motor(self, row: Row) -> None:
         loading = row.number("loading_percent", 100) / row.positive("efficiency_percent", 100)
@@ -125,6 +135,7 @@ class _Reader:
             min_kvar=1000 * row.number("min_q_mvar", -open_mvar),
             max_kvar=1000 * row.number("max_q_mvar", open_mvar),
             rating_kva=_rating_kva(row),
+            zero_impedance=_zero_impedance(row),
         )
         self.network.supplies.append(supply)
 
@@ -237,6 +248,14 @@ class _Reader:
             columns = ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2")
             return Polynomial(tuple(row.number(c, 0) / 1000**n for n, c in enumerate(columns)))
         return _piecewise(row)
+
+
+def _zero_impedance(row: Row) -> complex | None:
+    """That of an external grid, per unit on 1 MVA, with the voltage factor 1.1 of IEC 60909."""
+    if not all(row.number(column, 0) > 0 for column in ("s_sc_max_mva", "x0x_max")):
+        return None
+    reactance = 1.1 / row.number("s_sc_max_mva") / math.hypot(1, row.number("rx_max", 0))
+    return reactance * row.number("x0x_max") * complex(row.number("r0x0_max", 0), 1)
 
 
 def _has_reactive_range(row: Row) -> bool:

@@ -12,8 +12,10 @@ from dal_dispatch.importers.pandapower.transformers import (
     WINDINGS,
     Transformer,
     at_its_step,
+    connections_of,
     two_windings,
     winding,
+    zero_impedance,
 )
 
 TABLES = ("bus", "switch", "line", "trafo", "trafo3w", "impedance", "tcsc", "dcline", "shunt")
@@ -154,7 +156,17 @@ class Topology:
         ka = row.number("max_i_ka", math.inf)
         mva = math.sqrt(3) * kv * ka if 0 < ka < _UNLIMITED_KA else math.inf
         impedance = per_km * row.number("length_km") / parallel / kv**2
-        self._connect(row, _allowed(row, mva * parallel), impedance, charging=shunt.imag)
+        zero_per_km = complex(row.number("r0_ohm_per_km", 0), row.number("x0_ohm_per_km", 0))
+        zero_nf = row.number("c0_nf_per_km", 0) * row.number("length_km") * parallel
+        self._connect(
+            row,
+            _allowed(row, mva * parallel),
+            impedance,
+            charging=shunt.imag,
+            zero_impedance=zero_per_km * row.number("length_km") / parallel / kv**2 or None,
+            zero_charging=zero_nf * 1e-9 * self._radians_per_s * kv**2,
+            is_rated_in_amps=True,
+        )
         for end in live:
             self._draw(row, end, shunt.real / 2)
 
@@ -183,8 +195,15 @@ class Topology:
             self._draw(row, live[0], model.idle_mva / (model.ratio**2 if "hv_bus" in live else 1))
             return
         mva = row.positive("sn_mva") * row.positive("parallel", 1)
+        connections = connections_of(row, is_low_voltage=kvs[1] < 1)
         self._transform(
-            self.node(row, "hv_bus"), self.node(row, "lv_bus"), _allowed(row, mva), model
+            self.node(row, "hv_bus"),
+            self.node(row, "lv_bus"),
+            _allowed(row, mva),
+            model,
+            connections=connections,
+            zero_impedance=zero_impedance(row, model),
+            rating_mva=mva,
         )
 
     def _trafo3w(self, row: Row) -> None:
@@ -198,10 +217,21 @@ class Topology:
                 model = winding(row, side, self._kv(row, f"{side}_bus"), self.network.notes)
                 self._transform(bus, row.id, _allowed(row, row.positive(f"sn_{side}_mva")), model)
 
-    def _transform(self, start: str, end: str, max_mw: float, model: Transformer) -> None:
+    def _transform(
+        self, start: str, end: str, max_mw: float, model: Transformer, **more: Any
+    ) -> None:
         self.note("Taps stay where the file has them")
         self.network.branches.append(
-            Branch(start, end, 1000 * max_mw, model.impedance, 0.0, model.ratio, model.shift_deg)
+            Branch(
+                start,
+                end,
+                1000 * max_mw,
+                model.impedance,
+                0.0,
+                model.ratio,
+                model.shift_deg,
+                **more,
+            )
         )
         self.network.shunts_kva[start] += 500 * model.idle_mva / model.ratio**2
         self.network.shunts_kva[end] += 500 * model.idle_mva

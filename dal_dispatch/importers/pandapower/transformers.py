@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from dal_dispatch.importers.network import Notes
 from dal_dispatch.importers.pandapower.frames import Row
+from dal_dispatch.units.connection import Connection
 
 WINDINGS = ("hv", "mv", "lv")
 
@@ -31,6 +32,36 @@ def two_windings(row: Row, hv_kv: float, lv_kv: float, notes: Notes) -> Transfor
         _short_circuit(row, "") / mva / parallel,
         _idle_mva(row, mva) * parallel,
     )
+
+
+def connections_of(row: Row, *, is_low_voltage: bool) -> tuple[Connection, Connection]:
+    """Its vector group as two windings. One without a ground acts as a delta does.
+
+    Without a vector group, a transformer that feeds low voltage or shifts like one is a Dyn.
+    """
+    usual = "dyn" if is_low_voltage or row.number("shift_degree", 0) % 60 == 30 else "ynyn"
+    group = row.text("vector_group").lower().rstrip("0123456789") or usual
+    return "wye" if group[1:2] == "n" else "delta", "wye" if group.endswith("n") else "delta"
+
+
+def zero_impedance(row: Row, model: Transformer) -> complex | None:
+    """What a zero-sequence current meets at the grounded side, by pandapower's T model."""
+    positive = _short_circuit(row, "")
+    if not row.number("vk0_percent", 0) or not positive:
+        return None
+    size, real = row.number("vk0_percent"), row.number("vkr0_percent", 0)
+    zero = complex(real, math.sqrt(max(size**2 - real**2, 0))) / 100
+    angle = complex(row.number("mag0_rx", 0), 1)
+    core = abs(zero) * row.number("mag0_percent", 0) / 100 * angle / abs(angle)
+    high = zero * row.number("si0_hv_partial", 0.9)
+    match row.text("vector_group").lower().rstrip("0123456789") if core else "":
+        case "dyn":
+            zero = zero - high + high * core / (high + core)
+        case "ynd":
+            zero = high + (zero - high) * core / (zero - high + core)
+        case "yyn":
+            zero = zero - high + core
+    return model.impedance * zero / positive
 
 
 def winding(row: Row, side: str, bus_kv: float, notes: Notes) -> Transformer:
