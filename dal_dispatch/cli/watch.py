@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _SILENT_S = 3.0
 _ORDERS = {"pause": "PAUSED", "safe": "SAFE STATE"}
 _HEADINGS = ("SUBSYSTEM", "STATE", "STEP", "ROUNDS", "LAST STEP", "SOC", "LINK LOSS")
-_SENSOR_HEADINGS = ("MEASURED BY", "WHERE", "VALUE", "LIMITS", "")
+_SENSOR_HEADINGS = ("MEASURED BY", "WHERE", "VALUE", "LIMITS", "STATE")
 _SENSORS_A_KIND = 2  # for each node, besides those that are beyond a limit
 
 

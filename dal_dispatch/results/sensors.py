@@ -9,25 +9,24 @@ from dal_dispatch.state import SensorValue
 VOLTAGE_APART_PU = 0.005
 POWER_APART = 0.05  # of the larger of the two values
 _LEAST_POWER_APART_KW = 0.5
-_VIOLATION = re.compile(r"(measured .*) (at (-?[\d.]+)(?:%| p\.u\.)?)(?: \(in step \d+\))?")
+_VIOLATION = re.compile(r"(measured .*) (at (-?\d+\.\d+)(?:%| p\.u\.)?)(?: \(in step \d+\))?")
 
 
 class MeasuredViolation(NamedTuple):
     fault: str
     amount: str  # such as "at 1.083 p.u."
-    size: float  # to compare amounts of the same fault
+    number: float  # in that amount
+
+    @property
+    def size(self) -> float:
+        """What makes one amount of a fault worse than another."""
+        return abs(self.number - 1 if self.amount.endswith("p.u.") else self.number)
 
 
 def measured_violation(text: str) -> MeasuredViolation | None:
     """The parts of a fault in faults.csv, if it tells of a limit that a sensor showed broken."""
-    if not (match := _VIOLATION.fullmatch(text)):
-        return None
-    try:
-        number = float(match[3])
-    except ValueError:
-        return None
-    is_voltage = text.startswith("measured voltage")
-    return MeasuredViolation(match[1], match[2], abs(number - 1 if is_voltage else number))
+    match = _VIOLATION.fullmatch(text)
+    return MeasuredViolation(match[1], match[2], float(match[3])) if match else None
 
 
 def model_error(value: SensorValue) -> float:

@@ -9,6 +9,7 @@ from matplotlib.ticker import PercentFormatter
 from dal_dispatch.results.plots.style import ALARM, MUTED, colour, plain
 from dal_dispatch.results.plots.timeline import Timeline
 from dal_dispatch.results.reader import Run
+from dal_dispatch.results.sensors import measured_violation
 
 _MOST_SENSORS = 3
 
@@ -21,7 +22,8 @@ def voltages(axes: Axes, run: Run) -> None:
     _draw(timeline, shown, [1.0] * len(shown))
     edges = {limit for k in shown for limit in (run.sensors[k].least, run.sensors[k].most)}
     _draw_limits(axes, sorted(edge for edge in edges if edge is not None), "band")
-    timeline.finish("p.u.")
+    _mark_violations(timeline, " p.u.", 1.0)
+    timeline.finish("p.u.", columns=3)
 
 
 def loading(axes: Axes, run: Run) -> None:
@@ -32,9 +34,10 @@ def loading(axes: Axes, run: Run) -> None:
     limits = [abs(run.sensors[k].measured) / run.sensors[k].use_of_limit for k in shown]
     _draw(timeline, shown, limits)
     _draw_limits(axes, [1.0], "limit")
+    _mark_violations(timeline, "%", 0.01)
     timeline.include_zero()
     axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    timeline.finish("of the limit", columns=4)
+    timeline.finish("of the limit", columns=3)
 
 
 def _nearest_to_limits(run: Run, *, voltages: bool) -> list[int]:
@@ -56,6 +59,23 @@ def _draw(timeline: Timeline, sensors: Sequence[int], scales: Sequence[float]) -
         timeline.curve(np.abs(run.modelled[:, k]) / scale, color=colour(number), ls=":")
     if np.isfinite(run.modelled[:, sensors]).any():
         timeline.axes.plot([], [], color=MUTED, ls=":", label="modelled")
+
+
+def _mark_violations(timeline: Timeline, unit: str, scale: float) -> None:
+    """Mark the worst amounts of that unit, which may have been over by the end of their step."""
+    steps = {*timeline.run.steps["step"]}
+    marks = [
+        (fault.step + 0.5, scale * found.number)
+        for fault in timeline.run.faults
+        if fault.step in steps
+        and (found := measured_violation(fault.fault))
+        and found.amount.endswith(unit)
+    ]
+    if marks:
+        at, amounts = np.array(marks).T
+        timeline.axes.plot(
+            timeline.at(at), amounts, "o", color=ALARM, ms=3.5, label="worst in step"
+        )
 
 
 def _draw_limits(axes: Axes, limits: Sequence[float], label: str) -> None:
