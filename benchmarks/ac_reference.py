@@ -34,7 +34,7 @@ class Step:
     power_kvar: dict[str, float]
     voltage_pu: dict[str, float]
     outside_band_pu: float  # at the worst bus
-    kept: dict[str, float]  # after the step: the temperature of each thermal load
+    kept: dict[str, float]  # after the step: each thermal load's temperature, each grid's peak
 
 
 def solve_day(case: Case, steps: int | None = None) -> list[Step]:
@@ -42,6 +42,7 @@ def solve_day(case: Case, steps: int | None = None) -> list[Step]:
     problem = Problem(case)
     soc, last_kw = {unit.id: unit.soc_initial for unit in case.storage}, {}
     kept = {unit.id: unit.initial_c for unit in case.thermal_loads}
+    kept |= {unit.id: unit.initial_peak_kw for unit in case.grid}  # all in one billing period
     day = []
     for step in range(steps or case.steps):
         day.append(problem.solve(step, soc, last_kw, kept))
@@ -170,6 +171,9 @@ class Problem:
             if unit.soc_final is not None:
                 self._require(energy[-1] + lack[-1], unit.soc_final * self._full(unit), np.inf)
                 cost += FINAL_SOC_COST * self.case.shed_cost * unit.discharge_efficiency * lack[-1]
+        if unit.kind == "grid" and unit.demand_charge:  # its first energy is the peak
+            self._require(energy[0] - power, 0, np.inf)
+            cost += unit.demand_charge / self.case.step_hours * energy[0]
         if unit.kind == "thermal_load":  # its energy is its temperature
             given, (kept, kelvin_per_kw) = self.given, self._cooling(unit)
             before = ca.horzcat(given["energy"][number, 0], energy)[:-1]
@@ -227,6 +231,9 @@ class Problem:
                 least["v"][self.place[unit.bus]] = most["v"][self.place[unit.bus]] = unit.voltage_pu
                 most["give"][n] = unit.import_kw * profile(unit.import_limit_profile) / base
                 most["take"][n] = unit.export_kw * profile(unit.export_limit_profile) / base
+                if unit.demand_charge:
+                    least["energy"][n, 0] = max(kept[unit.id], unit.expected_peak_kw) / base
+                    most["energy"][n, 0] = np.inf
                 buy = profile(unit.price_profile) if unit.price_profile else given["buy"][n]
                 sell = buy if unit.export_price is None else unit.export_price * profile(None)
                 sell = profile(unit.export_price_profile) if unit.export_price_profile else sell
@@ -280,6 +287,9 @@ class Problem:
             cost += price * kw[n] + unit.cost_quadratic * kw[n] ** 2
             if unit.kind == "storage":
                 cost += unit.wear_cost * max(kw[n], 0)
+            if unit.kind == "grid":
+                after[unit.id] = max(kept[unit.id], kw[n])
+                cost += unit.demand_charge * (after[unit.id] - kept[unit.id]) / case.step_hours
         ids = [unit.id for unit in self.units]
         return Step(
             cost=float(cost) * case.step_hours,

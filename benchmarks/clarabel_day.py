@@ -19,8 +19,8 @@ if case.flexible_loads or any(unit.soc_by for unit in case.storage):
     sys.exit("flexible loads and soc_by look beyond the horizon: there is no reference for them")
 if case.thermal_loads or any(unit.wear_cost for unit in case.storage):
     sys.exit("this reference has no thermal loads and no wear_cost: use ac_reference.py")
-if any(unit.limit_profiles for unit in case.grid):
-    sys.exit("this reference has no limits that move: use ac_reference.py")
+if any(unit.limit_profiles or unit.demand_charge for unit in case.grid):
+    sys.exit("this reference has no demand charges and no limits that move: use ac_reference.py")
 horizon, hours, count = case.horizon, case.step_hours, case.steps + case.horizon - 1
 row_of = {bus.id: row for row, bus in enumerate(case.buses)}
 series, now, before = [], [], []  # the variables, and their (row, column, weight) in the equations

@@ -98,6 +98,10 @@ class ExactDay:
         )
         if (sell > buy).any():
             model.one_of(bought, unit.import_kw, sold, unit.export_kw)
+        if unit.demand_charge:  # the run lies in one billing period
+            rise = model.series(0, np.inf, np.eye(self._case.steps)[0] * unit.demand_charge)[0]
+            for kw in bought:
+                model.row([(kw, 1), (rise, -1)], -np.inf, unit.initial_peak_kw)
         self._trades += [(bought, buy), (sold, sell)]
         return [(bought, 1), (sold, -1)]
 

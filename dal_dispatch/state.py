@@ -106,6 +106,7 @@ class State:
     """A network at the start of a step. What is not given follows the case and its profiles."""
 
     profile_step: int
+    time: str = ""  # at which the step begins, in ISO 8601, where steps follow the clock
     soc: Mapping[str, float] = field(default_factory=dict)
     power_kw: Mapping[str, float] = field(default_factory=dict)  # delivered in the last step
     energy_kwh: Mapping[str, float] = field(default_factory=dict)  # taken in an open window

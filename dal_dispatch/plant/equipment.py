@@ -189,17 +189,17 @@ class Equipment:
             ac=ac,
         )
 
-    def idle(self, profile_steps: Iterable[int]) -> None:
+    def idle(self, steps: Iterable[State]) -> None:
         """Let steps pass in which nobody dispatched: windows close, and generators run down."""
-        for profile_step in profile_steps:
+        for step in steps:
             kept = {name: getattr(self.state, name) for name in _KEPT}
-            self.state = State(profile_step=profile_step, **kept)
+            self.state = replace(step, **kept)
             self._move_on(self.limit(Targets()).kw)
 
-    def skip(self, first: int, profile_steps: Sequence[int]) -> None:
+    def skip(self, first: int, steps: Sequence[State]) -> None:
         """Pass over steps that the clock jumped. They took no time, so no energy is missed."""
         before, missed_kw = self.state, dict(self._missed_kw)
-        self.idle(profile_steps)
+        self.idle(steps)
         self.state = replace(before, energy_kwh=self.state.energy_kwh)
         self._missed_kw = missed_kw
         lost_kwh = {

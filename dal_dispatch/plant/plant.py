@@ -341,6 +341,11 @@ class Plant:
     def _profile_step(self, due: int) -> int:
         return self._row(due)
 
+    def _state_at(self, due: int) -> State:
+        """Return a state that says only when a step is."""
+        time = self._calendar.moment(due).isoformat() if self._calendar else ""
+        return State(profile_step=self._profile_step(due), time=time)
+
     def _next_step(self) -> tuple[int, float]:
         """Its number, and the time that there is to agree on it."""
         self._pacer.begin(self._clock_s)
@@ -355,9 +360,7 @@ class Plant:
         if self._calendar:
             self._catch_up(self._calendar, due, now)
         self._due = due
-        expected = State(
-            profile_step=self._profile_step(due), forecast=operation.forecasts.ahead(due)
-        )
+        expected = replace(self._state_at(due), forecast=operation.forecasts.ahead(due))
         self.faults.update(map(" ".join, operation.forecasts.problems.items()))
         state = self.equipment.begin(
             self.step, expected, self.rigs.merged(now), operation.changes.units_down
@@ -384,7 +387,7 @@ class Plant:
         if has_jumped and jump_s < 0:
             first = self.equipment.undo_skip(due)
         # After two days nothing is left of the state that a unit had, but for its SoC.
-        missed = map(self._profile_step, range(first, due)[: 2 * calendar.day])
+        missed = map(self._state_at, range(first, due)[: 2 * calendar.day])
         if has_jumped:
             self.equipment.skip(first, list(missed))
         else:

@@ -18,6 +18,7 @@ def own_state(own: Case, state: State) -> dict[str, Any]:
     units = [unit.id for unit in own.units]
     return {
         "profile_step": state.profile_step,
+        "time": state.time,
         "soc": _only(state.soc, units),
         "power_kw": _only(state.power_kw, units),
         "energy_kwh": _only(state.energy_kwh, units),

@@ -10,9 +10,10 @@ import numpy as np
 from dal_dispatch.arrays import Array
 from dal_dispatch.documents.entries import Fault, Rule, Signed, added_key
 from dal_dispatch.documents.text import quote
+from dal_dispatch.units.demand_charge import BillingPeriod, DemandCharge
 from dal_dispatch.units.horizon import Horizon
 from dal_dispatch.units.rows import Rows, Sum
-from dal_dispatch.units.unit import Unit
+from dal_dispatch.units.unit import Effect, StateVariable, Unit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +38,10 @@ class Grid(Unit):
     # The shares of import_kw and export_kw that are allowed in each step.
     import_limit_profile: str | None = added_key(None)
     export_limit_profile: str | None = added_key(None)
+    demand_charge: float = added_key(0.0)
+    billing_period: BillingPeriod = added_key("month")
+    initial_peak_kw: float = added_key(0.0)
+    expected_peak_kw: float = added_key(0.0)
 
     @property
     def nameplate_kw(self) -> tuple[float, float]:
@@ -49,6 +54,16 @@ class Grid(Unit):
     @property
     def limit_profiles(self) -> list[str]:
         return [name for name in (self.import_limit_profile, self.export_limit_profile) if name]
+
+    @property
+    def state_variables(self) -> dict[str, StateVariable]:
+        if not self.demand_charge:
+            return {}
+        label = "highest import of the period, kW"
+        return {
+            "peak_kw": StateVariable(self.initial_peak_kw, label, possible=(0.0, math.inf)),
+            "period": StateVariable(0.0, is_internal=True),
+        }
 
     def limits_kw(self, ahead: Horizon) -> tuple[Array, Array]:
         """Return the least and the most power in each step. No forecast raises the nameplate."""
@@ -71,15 +86,39 @@ class Grid(Unit):
 
     def cost_per_hour(self, ahead: Horizon, power_kw: float) -> float:
         buy, sell = self.prices(ahead)
-        return (
-            float((buy if power_kw > 0 else sell)[0]) * power_kw + self.cost_quadratic * power_kw**2
-        )
+        price = float(buy[0] if power_kw > 0 else sell[0])
+        cost = price * power_kw + self.cost_quadratic * power_kw**2
+        if self.demand_charge:
+            cost += self._charge(ahead).cost_per_hour(ahead, power_kw)
+        return cost
+
+    def effect(self, ahead: Horizon, power_kw: float) -> Effect:
+        if not self.demand_charge:
+            return Effect()
+        charge = self._charge(ahead)
+        peak_kw = max(charge.paid_kw(ahead), power_kw)
+        return Effect(state={"peak_kw": peak_kw, "period": float(charge.periods(ahead)[0])})
 
     def is_convex(self, ahead: Horizon) -> bool:
         buy, sell = self.prices(ahead)
         return 0 in self.range_kw or bool((sell <= buy).all())
 
     def add_rows(self, rows: Rows, ahead: Horizon) -> Sum:
+        power = self._add_trade(rows, ahead)
+        if self.demand_charge:
+            self._charge(ahead).add_rows(rows, ahead, power)
+        return power
+
+    def _charge(self, ahead: Horizon) -> DemandCharge:
+        return DemandCharge(
+            cost_per_kw=self.demand_charge,
+            billing_period=self.billing_period,
+            expected_peak_kw=self.expected_peak_kw,
+            peak_kw=self.state_value(ahead, "peak_kw"),
+            period=self.state_value(ahead, "period"),
+        )
+
+    def _add_trade(self, rows: Rows, ahead: Horizon) -> Sum:
         (least, most), (buy, sell) = self.limits_kw(ahead), self.prices(ahead)
         if 0 in self.range_kw or sell is buy:
             price = buy if self.import_kw else sell
@@ -111,6 +150,21 @@ class Grid(Unit):
         )
 
     def notes(self, ahead: Horizon) -> Iterator[str]:
+        if not self.demand_charge and (self.initial_peak_kw or self.expected_peak_kw):
+            yield "its peaks have no effect without demand_charge."
+        if self.demand_charge and not (self.initial_peak_kw or self.expected_peak_kw):
+            yield (
+                "a plan sees only its horizon, so it may drain a battery for a peak that the"
+                f" {self.billing_period} exceeds anyway. Give expected_peak_kw."
+            )
+        if self.demand_charge:
+            planned = self._charge(ahead).planned_cost_per_kw(ahead)
+            if planned < self.demand_charge:
+                yield (
+                    f"demand_charge is planned at {planned:g} per kW, so that no load is shed for"
+                    " it. To plan with all of it, raise shed_cost to"
+                    f" {ahead.shed_cost * self.demand_charge / planned:g}."
+                )
         if self.export_limit_profile and not self.export_kw:
             yield "export_limit_profile has no effect, since export_kw is 0."
         buy, sell = self.prices(ahead)

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import date, datetime, timedelta, timezone
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from dal_dispatch.documents.text import quote
 from dal_dispatch.series.profiles import Profiles
 from dal_dispatch.state import State
 
+_UNDATED_START = datetime(2001, 1, 1)
 _TIME_OF_DAY = re.compile(r"([01]?\d|2[0-3]|24(?=:00(:00)?$)):([0-5]\d)(?::([0-5]\d))?", re.ASCII)
 
 
@@ -49,6 +50,17 @@ class Horizon:
         """Return a series that has a value in its last step, and is zero before."""
         return self.first_then(value, 0.0)[::-1]
 
+    def dates(self) -> list[date]:
+        """Return the local date on which each step begins."""
+        start, first = self.profiles.start or _UNDATED_START, self.state.profile_step
+        if self.state.time:  # the profiles may repeat, but the calendar goes on
+            start, first = datetime.fromisoformat(self.state.time), 0
+        waits = [timedelta(minutes=self.step_minutes) * (first + k) for k in range(self.steps)]
+        if start.tzinfo is None:
+            return [(start + wait).date() for wait in waits]
+        utc = start.astimezone(timezone.utc)
+        return [(utc + wait).astimezone(start.tzinfo).date() for wait in waits]
+
     def steps_until(self, time_of_day: str) -> list[float]:
         """How many steps from now the clock shows a time, day by day.
 
@@ -56,7 +68,7 @@ class Horizon:
         dated profiles, so one with a clock change is shorter or longer.
         """
         step, start = timedelta(minutes=self.step_minutes), self.profiles.start
-        start = start or datetime(2001, 1, 1)
+        start = start or _UNDATED_START
         zone, elapsed = start.tzinfo, step * self.state.profile_step
         now = start.timestamp() + elapsed.total_seconds() if zone else 0.0
         local = datetime.fromtimestamp(now, zone) if zone else start + elapsed

@@ -1,6 +1,7 @@
 """Whether a well-formed message makes sense for a case. Each check raises Rejected."""
 
 from collections.abc import Collection, Iterable
+from datetime import datetime
 
 from dal_dispatch.case.model import Case
 from dal_dispatch.case.own_lines import lines_of
@@ -19,6 +20,11 @@ def validate_measurement(message: Measurement, part: Slice) -> None:
     _validate_corrections(message, part)
     if max(message.step, message.profile_step) >= 2**32:
         raise Rejected("NaN or absurd value in step")
+    try:
+        if message.time and not 1970 <= datetime.fromisoformat(message.time).year < 9000:
+            raise ValueError
+    except ValueError:
+        raise Rejected("NaN or absurd value in time") from None
     # A guessed state is worse than none.
     for unit in (unit for unit in part.case.units if unit.id not in message.offline):
         if unit.id in part.case.initial_state.soc and unit.id not in message.soc:
