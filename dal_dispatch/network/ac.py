@@ -27,15 +27,20 @@ from dal_dispatch.units.horizon import Horizon
 from dal_dispatch.units.rows import Rows, Sum
 
 _SHED_FROM = 0.7  # of shed_cost: the price at a bus from which its load may be shed in the QP
+# Few units can move power between phases, so a subsystem is rigid in most of its differences. Those
+# directions turn with the operating point, and a steep slope along the last ones would mislead.
+_STIFFEST_WITH_PHASES = 1e2
 
 
 class Ac(Network):
-    proximal_weight, stiffest = 1e-3, 1e4
+    proximal_weight, stiffest = 1e-4, 1e4
     is_linear = False
 
     def __init__(self, part: Slice) -> None:
         super().__init__(part)
         self.quantities = ports.quantities_of(part)
+        if part.case.is_unbalanced:
+            self.stiffest = _STIFFEST_WITH_PHASES
         self._circuit = circuit_of(part)
         self._memory: Memory | None = None
 

@@ -21,7 +21,7 @@ from dal_dispatch.state import Sensor
 from dal_dispatch.units.rows import NETWORK_LIMIT_PRIORITY, Rows, Sum
 
 # In multiples of the scale. Where losses are free, this still damps the moves.
-_LEAST_CURVATURE = 1e-4
+_LEAST_CURVATURE = 1e-5
 _LARGEST_MOVE_PU = 0.2  # of a voltage, from one point to the next
 _MOST_SOLVES = 8  # in one round, to take in further limits and loads
 
