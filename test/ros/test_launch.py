@@ -8,6 +8,7 @@ import signal
 
 import pytest
 from processes import is_alive, outcomes_of, steps_of, wait_for
+from release.surface import RELEASES
 from support import chain, summary, table
 
 from dal_dispatch import simulate
@@ -135,8 +136,13 @@ def test_bad_arguments_are_named(launch, argument, complaint):
     assert complaint in launch("pge69.launch.py", argument).finish(code=1)
 
 
-def test_the_example_parent_has_two_runs_side_by_side(launch, start, domain, tmp_path):
-    lab = launch("lab.launch.py", "steps:=0")
+@pytest.mark.parametrize(
+    "file",
+    [("dal_dispatch", "lab.launch.py"), (RELEASES["1.1.0"] / "examples/lab.launch.py",)],
+    ids=["of today", "of 1.1.0"],
+)
+def test_the_example_parent_has_two_runs_side_by_side(ros2_launch, file, start, domain, tmp_path):
+    lab = ros2_launch(*file, "steps:=0")
     model, bench = tmp_path / "runs/lab/model", tmp_path / "runs/lab/bench"
     wait_for(lambda: steps_of(model) and summary(model)["status"] == "finished")
     assert (summary(model)["steps"], summary(model)["mode"]) == (24, "lockstep")  # not the lab's
