@@ -74,18 +74,21 @@ def random_street(seed: int, *, is_noon: bool) -> Case:
     """Three to seven homes on a branching cable, in two to four sites."""
     rng, like = random.Random(f"street {seed}"), load_case("street_noon")
     homes = [f"h{number}" for number in range(rng.randint(3, 7))]
-    rating_kva = round(len(homes) * rng.uniform(10, 15))
+    loads_kw = [rng.uniform(1, 4) if is_noon else rng.uniform(5, 9) for _ in homes]
+    cars_kw = [rng.choice([3.7, 7.4, 11.0]) for _ in homes]
+    rating_kva = round(len(homes) * rng.uniform(8, 14))
+    if not is_noon:  # the homes fit with room for unmetered load, but the cars do not
+        rating_kva = round(1.3 * sum(loads_kw) + rng.uniform(0, 0.2) * sum(cars_kw))
     ohm = 1.6 / rating_kva
     lines = [Line(from_bus="mv", to_bus="lv", r_ohm=ohm, x_ohm=3 * ohm, max_kva=rating_kva)]
     cuts = rng.sample(range(1, len(homes)), rng.randint(1, min(3, len(homes) - 1)))
     owner = {"mv": "site 0", "lv": "site 0"}
     for number, home in enumerate(homes):
         parent = rng.choice(["lv", *homes[:number]][-2:]) if number else "lv"
-        r_ohm = rng.uniform(0.3, 1.2) * (2.4 if is_noon else 0.9) / len(homes) ** 2
+        r_ohm = rng.uniform(0.3, 1.2) * (3.5 if is_noon else 0.6) / len(homes) ** 2
         ends = [parent, home] if rng.random() < 0.8 else [home, parent]
         lines.append(Line(from_bus=ends[0], to_bus=ends[1], r_ohm=r_ohm, x_ohm=r_ohm / 3))
         owner[home] = f"site {number}" if number in cuts else owner[parent]
-    loads_kw = [rng.uniform(1, 4) if is_noon else rng.uniform(5, 9) for _ in homes]
     pv, battery, car = like.solar[0], like.storage[0], like.flexible_loads[0]
     if not is_noon:
         battery = load_case("street_evening").storage[0]
@@ -113,8 +116,7 @@ def random_street(seed: int, *, is_noon: bool) -> Case:
         ),
         flexible_loads=tuple(
             replace(car, id=f"car {home}", bus=home, max_kw=kw, energy_kwh=23.5 * kw)
-            for home in homes
-            for kw in [rng.choice([3.7, 7.4, 11.0])]
+            for home, kw in zip(homes, cars_kw, strict=True)
         ),
     )
 

@@ -21,6 +21,7 @@ from dal_dispatch.control.cuts import LinkMonitor
 from dal_dispatch.control.ending import Result
 from dal_dispatch.control.fallback import aged, plan_alone
 from dal_dispatch.control.negotiation import Context, Negotiation
+from dal_dispatch.control.own_feedback import OwnFeedback
 from dal_dispatch.control.setpoints import first_step
 from dal_dispatch.errors import InputError
 from dal_dispatch.messages import Measurement, Packet, Rejected, Setpoints, Status
@@ -88,6 +89,7 @@ class Controller:
         self._step: Negotiation | None = None
         self._setpoints: Setpoints | None = None
         self._outcome = ""
+        self._feedback: OwnFeedback | None = None  # once a measurement has had sensors' values
         self._past_runs: deque[int] = deque(maxlen=16)
         self._owes_reply = False
 
@@ -111,6 +113,11 @@ class Controller:
             else np.zeros((len(rows), self.part.case.horizon))
             for name, rows in self._whole.direct.items()
         }
+        if measurement.by_sensor() or measurement.power_kvar:
+            self._feedback = self._feedback or OwnFeedback(self.part)
+        if self._feedback:
+            measurement = self._feedback.corrected(measurement, self.expected())
+            self.faults.update(self._feedback.faults())
         self._begin(measurement, elapsed, now)
         for queue in self._early.values():
             for _ in range(len(queue)):
@@ -225,7 +232,7 @@ class Controller:
         self._schedules |= (agreed := result.agreed)
         self._outcome = result.outcome
         faults, self._reported = self.faults - self._reported, self.faults.copy()
-        return Setpoints(
+        setpoints = Setpoints(
             subsystem=self.part.name,
             run=step.measurement.run,
             step=step.measurement.step,
@@ -236,6 +243,7 @@ class Controller:
             faults=dict(faults),
             **first_step(self.part, result.plan, step.measurement, agreed),
         )
+        return self._feedback.with_trials(setpoints) if self._feedback else setpoints
 
 
 def _network(part: Slice, *, is_ac: bool) -> Network:

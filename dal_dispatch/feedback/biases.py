@@ -5,9 +5,11 @@ relax a limit than where it tightens one, and it fades while its sensor is stuck
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 from dal_dispatch.arrays import clamp
+
+T = TypeVar("T")
 
 _FADING = 0.7  # what is left of a bias after a step without a believable reading
 # A plan that answers a bias changes it, and so overshoots. Letting go slowly damps that.
@@ -18,9 +20,10 @@ _MOST_ABOVE, _MOST_BELOW, _MOST_RELAXED = 0.08, 0.05, 0.02
 _MOST_RAISE = 0.015  # asked of one plan, since raising a voltage may shed load
 _RELAXED_AT_FIRST, _RELAXED_AT_ONCE = 0.002, 0.01
 _ABSURD_PU = 0.15
+_NOISE_PU, _STUCK_WITH_NOISE_PU = 0.004, 0.012
 
 # Flows, as shares of the limit that the meter guards.
-_MOST_FLOW, _MOST_RELAXED_FLOW = 0.5, 0.1
+_MOST_FLOW, _MOST_RELAXED_FLOW, _RELAXED_FLOW_AT_FIRST = 0.5, 0.15, 0.01
 
 
 class _Reading(NamedTuple):
@@ -28,123 +31,142 @@ class _Reading(NamedTuple):
     modelled: complex
 
 
-class Bias(ABC):
+class Bias(ABC, Generic[T]):
     """Call `learn` with each pair of values, and `end_step` after each step."""
 
-    # The model may move this far, in multiples of `size`, while a reading stays exactly the same.
+    # In multiples of `size`: how far the model may move while a reading stays exactly the same,
+    # and how far the difference may jump from one reading to the next.
     _STUCK_AFTER: float
+    _JUMP: float
 
-    def __init__(self, size: float) -> None:
-        self.size = size
+    def __init__(self, value: T, size: float) -> None:
+        self.value, self.size = value, size
         self.problem = ""
         self.is_believed = True
         self._unchanged_since: _Reading | None = None
+        self._value_before = value  # the reading last changed
+        self._difference = 0j
         self._has_learned = False
 
     def learn(self, measured: complex, modelled: complex) -> None:
-        before = self._unchanged_since
-        has_moved = before is not None and measured != before.measured
-        if before is None or has_moved:
-            self._unchanged_since = before = _Reading(measured, modelled)
-            self.is_believed = True
-        if abs(modelled - before.modelled) > self._STUCK_AFTER * self.size:
-            self._distrust("is stuck")
-        elif doubt := self._doubt(measured, modelled):
-            self._distrust(doubt)
+        since, was_believed = self._unchanged_since, self.is_believed
+        has_moved = since is not None and measured != since.measured
+        if since is None or has_moved:
+            self._unchanged_since = since = _Reading(measured, modelled)
+            self._value_before, self.is_believed = self.value, True
+        has_jumped = abs(measured - modelled - self._difference) > self._JUMP * self.size
+        self._difference = measured - modelled
+
+        is_stuck = abs(modelled - since.modelled) > self._STUCK_AFTER * self.size
+        if doubt := self._doubt(measured, modelled) or "is stuck" * is_stuck:
+            if was_believed:
+                self.value = self._faded(self._value_before, 1.0)
+            self.is_believed, self.problem = False, f"{doubt}: its correction fades"
         if self.is_believed:
-            is_bounded = self._follow(measured, modelled, has_moved)
+            is_bounded = self._follow(measured, modelled, has_moved and not has_jumped)
             self.problem = "is too far from the model to be fully corrected for" * is_bounded
             self._has_learned = True
 
     def end_step(self) -> None:
         if not self._has_learned:
-            self._fade()
+            self.value = self._faded(self.value, _FADING)
         self._has_learned = False
-
-    def _distrust(self, cause: str) -> None:
-        self.is_believed, self.problem = False, f"{cause}: its correction fades"
 
     @abstractmethod
     def _doubt(self, measured: complex, modelled: complex) -> str:
         """Why a reading cannot be true, if it cannot."""
 
     @abstractmethod
-    def _follow(self, measured: complex, modelled: complex, has_moved: bool) -> bool:
-        """Move towards a new bias. Returns whether a bound holds it back."""
+    def _follow(self, measured: complex, modelled: complex, is_proven: bool) -> bool:
+        """Move towards a new bias. Returns whether a bound holds it back.
+
+        A sensor is proven if it has moved, and roughly as the model did. Only then may it relax a
+        limit by more than a trace.
+        """
 
     @abstractmethod
-    def _fade(self) -> None: ...
+    def _faded(self, value: T, share: float) -> T:
+        """A share of a value, without the part of it that relaxes a limit."""
 
 
-class VoltageBias(Bias):
-    """`low` moves the lower end of the band, and `high` the upper one."""
+class VoltageBias(Bias[tuple[float, float]]):
+    """Its value has one bias for the lower end of the band, and one for the upper."""
 
     _STUCK_AFTER = 0.008  # twice the resolution of a sensor that counts whole volts
+    _JUMP = 0.015
 
     def __init__(self, band: tuple[float, float]) -> None:
-        super().__init__(1.0)
+        super().__init__((0.0, 0.0), 1.0)
         self.band = band
-        self.low = self.high = 0.0
         self._outside_since: _Reading | None = None
+        self._is_stuck_outside = False
 
     def _doubt(self, measured: complex, modelled: complex) -> str:
         if abs(measured - modelled) > _ABSURD_PU:
             return "gives an absurd value"
         # A stuck value may be noisy. Outside the band, it is no controller that holds it still.
         since, (least, most) = self._outside_since, self.band
-        if least - 0.005 <= measured.real <= most + 0.005:
-            self._outside_since = None
-        elif since is None or abs(measured - since.measured) > 0.004:
-            self._outside_since = _Reading(measured, modelled)
-        elif abs(modelled - since.modelled) > 0.012:
-            return "is stuck"
-        return ""
+        if least - _NOISE_PU <= measured.real <= most + _NOISE_PU:
+            self._outside_since, self._is_stuck_outside = None, False
+        elif since is None or abs(measured - since.measured) > _NOISE_PU:
+            self._outside_since, self._is_stuck_outside = _Reading(measured, modelled), False
+        elif abs(modelled - since.modelled) > _STUCK_WITH_NOISE_PU:
+            self._is_stuck_outside = True
+        return "is stuck" * self._is_stuck_outside
 
-    def _follow(self, measured: complex, modelled: complex, has_moved: bool) -> bool:
-        bias = (measured - modelled).real
+    def _follow(self, measured: complex, modelled: complex, is_proven: bool) -> bool:
+        bias, (low, high) = (measured - modelled).real, self.value
         most_below = clamp(modelled.real + _MOST_RAISE - self.band[0], 0.0, _MOST_BELOW)
-        self.high = _tightening(self.high, min(bias, _MOST_ABOVE), has_moved)
-        self.low = -_tightening(-self.low, min(-bias, most_below), has_moved)
+        self.value = (
+            -_tightening(-low, min(-bias, most_below), is_proven),
+            _tightening(high, min(bias, _MOST_ABOVE), is_proven),
+        )
         return not -_MOST_BELOW <= bias <= _MOST_ABOVE
 
-    def _fade(self) -> None:
-        self.low, self.high = _FADING * min(self.low, 0.0), _FADING * max(self.high, 0.0)
+    def _faded(self, value: tuple[float, float], share: float) -> tuple[float, float]:
+        return share * min(value[0], 0.0), share * max(value[1], 0.0)
 
 
-def _tightening(old_pu: float, new_pu: float, has_moved: bool) -> float:
-    """How far to move a limit inwards. Only a sensor that is seen to move lets it far out."""
+def _tightening(old_pu: float, new_pu: float, is_proven: bool) -> float:
+    """How far to move a limit inwards, given how far it was and how far the newest reading asks."""
     if new_pu >= old_pu:
         return new_pu
-    if has_moved:
+    if is_proven:
         least_pu = max(min(old_pu, 0.0) - _RELAXED_AT_ONCE, -_MOST_RELAXED)
     else:
         least_pu = min(old_pu, -_RELAXED_AT_FIRST)
     return max(old_pu + _RELAXING_GAIN * (new_pu - old_pu), least_pu)
 
 
-class FlowBias(Bias):
-    """In kW and kvar. `size` is the limit that the meter guards."""
+class FlowBias(Bias[complex]):
+    """Its value is in kW and kvar. `size` is the limit that the meter guards."""
 
-    _STUCK_AFTER = 0.1
+    _STUCK_AFTER, _JUMP = 0.1, 0.2
 
     def __init__(self, size: float) -> None:
-        super().__init__(size)
-        self.kva = 0j
+        super().__init__(0j, size)
+        self._modelled = 0j
 
     def _doubt(self, measured: complex, modelled: complex) -> str:
+        self._modelled = modelled
         is_loaded = abs(modelled.real) > self.size / 2
         if is_loaded and abs((measured + modelled).real) < abs(modelled.real) / 4:
             return "seems to count the wrong way round"
         return "gives an absurd value" if abs(measured - modelled) > 3 * self.size else ""
 
-    def _follow(self, measured: complex, modelled: complex, has_moved: bool) -> bool:
+    def _follow(self, measured: complex, modelled: complex, is_proven: bool) -> bool:
         bias = measured - modelled
-        most_kva = _MOST_FLOW * self.size
-        if abs(modelled) > self.size / 2 and abs(measured) < abs(modelled):
-            most_kva = _MOST_RELAXED_FLOW * self.size
-        is_bounded = abs(bias) > most_kva
-        self.kva = bias * most_kva / abs(bias) if is_bounded else bias
-        return is_bounded
+        most_kva = allowed_kva = _MOST_FLOW * self.size
+        if abs(modelled) > self.size / 2 and self._relaxes(bias):
+            most_kva = allowed_kva = _MOST_RELAXED_FLOW * self.size
+            if not is_proven:
+                so_far_kva = abs(self.value) if self._relaxes(self.value) else 0.0
+                allowed_kva = clamp(so_far_kva, _RELAXED_FLOW_AT_FIRST * self.size, most_kva)
+        self.value = bias * allowed_kva / abs(bias) if abs(bias) > allowed_kva else bias
+        return abs(bias) > most_kva
 
-    def _fade(self) -> None:
-        self.kva *= _FADING
+    def _faded(self, value: complex, share: float) -> complex:
+        return 0j if self._relaxes(value) else share * value
+
+    def _relaxes(self, bias: complex) -> bool:
+        return abs(self._modelled + bias) < abs(self._modelled)

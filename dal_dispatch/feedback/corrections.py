@@ -4,7 +4,7 @@ import math
 from collections import defaultdict, deque
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from dal_dispatch.case.own_lines import lines_of
 from dal_dispatch.case.slice import Slice
@@ -63,7 +63,11 @@ class Corrections:
         """The state with the biases that move each limit."""
         if not (self._voltages or self._flows):
             return state
-        flows = {s: b.kva for s, b in self._flows.items() if abs(b.kva) > _LEAST_SHARE * b.size}
+        flows = {
+            sensor: bias.value
+            for sensor, bias in self._flows.items()
+            if abs(bias.value) > _LEAST_SHARE * self._typical_kva(bias)
+        }
         grids = {sensor.place: kva for sensor, kva in flows.items() if _is_grid_meter(sensor)}
         lines = {
             str(number): share * kva
@@ -84,25 +88,24 @@ class Corrections:
 
     def note_agreement(self) -> None:
         """Remember the present biases as those that the neighbours have agreed on."""
-        self._agreed_pu = {sensor: (b.low, b.high) for sensor, b in self._voltages.items()}
-        self._agreed_kva = {sensor: bias.kva for sensor, bias in self._flows.items()}
+        self._agreed_pu = {sensor: b.value for sensor, b in self._voltages.items()}
+        self._agreed_kva = {sensor: bias.value for sensor, bias in self._flows.items()}
 
     def has_news(self) -> bool:
         """Whether a limit that matters has moved since the last agreement."""
         for sensor, bias in self._voltages.items():
             pu = self._modelled.get(sensor, math.nan)
             agreed = self._agreed_pu.get(sensor, (0.0, 0.0))
-            for limit, old, new in zip(bias.band, agreed, (bias.low, bias.high), strict=True):
+            for limit, old, new in zip(bias.band, agreed, bias.value, strict=True):
                 inwards = math.copysign(1.0, limit - sum(bias.band) / 2)
                 room_pu = min(inwards * (limit - pu - old), inwards * (limit - pu - new))
                 if abs(new - old) > _NOTABLE_PU and room_pu < _NEAR_PU:
                     return True
         for sensor, flow in self._flows.items():
             kva = complex(self._modelled.get(sensor, 0.0), self._modelled.get(sensor.reactive, 0.0))
-            has_moved = (
-                abs(flow.kva - self._agreed_kva.get(sensor, 0j)) > _NOTABLE_SHARE * flow.size
-            )
-            if has_moved and self._is_near_limit(sensor, kva + flow.kva, flow.size):
+            moved_kva = abs(flow.value - self._agreed_kva.get(sensor, 0j))
+            is_notable = moved_kva > _NOTABLE_SHARE * self._typical_kva(flow)
+            if is_notable and self._is_near_limit(sensor, kva + flow.value, flow.size):
                 return True
         return False
 
@@ -114,7 +117,7 @@ class Corrections:
         """The sensors that are not believed, or not in full."""
         return {self._name(sensor): bias.problem for sensor, bias in self._biases() if bias.problem}
 
-    def _biases(self) -> Iterator[tuple[Sensor, Bias]]:
+    def _biases(self) -> Iterator[tuple[Sensor, Bias[Any]]]:
         yield from self._voltages.items()
         yield from self._flows.items()
 
@@ -143,13 +146,17 @@ class Corrections:
         by_current = math.sqrt(3) * case.bus_kv(bus) * line.max_amps
         return min(line.max_kw, line.max_kva, by_current)  # NaN comes last, so it never wins
 
+    def _typical_kva(self, bias: FlowBias) -> float:
+        """A meter's limit, unless that is far above all the network's load."""
+        return min(bias.size, self._part.scale.power_kw * len(self._part.graph.neighbours))
+
     def _is_near_limit(self, sensor: Sensor, kva: complex, size: float) -> bool:
-        if _is_grid_meter(sensor) and self._grids[sensor.place].limit_profiles:
-            return True  # the limit may be anywhere
-        least, most = (
-            self._grids[sensor.place].range_kw if _is_grid_meter(sensor) else (-size, size)
-        )
-        room = min(size - abs(kva), most - kva.real, kva.real - least)
+        room = size - abs(kva)
+        if _is_grid_meter(sensor):
+            unit = self._grids[sensor.place]
+            if unit.limit_profiles:  # its limit may be anywhere
+                return True
+            room = min(room, unit.range_kw[1] - kva.real, kva.real - unit.range_kw[0])
         return room < _NEAR_SHARE * size
 
     def _shares(self, bus: str) -> Iterator[tuple[int, float]]:
@@ -178,7 +185,7 @@ class Corrections:
         """A bus without a sensor takes the nearest one's bias, where that tightens its band."""
         found: dict[str, dict[str, list[float]]] = defaultdict(dict)
         for sensor, bias in self._voltages.items():
-            pair = [pu if abs(pu) > _LEAST_PU else 0.0 for pu in (bias.low, bias.high)]
+            pair = [pu if abs(pu) > _LEAST_PU else 0.0 for pu in bias.value]
             if bias.is_believed or any(pair):
                 found[sensor.place][sensor.phase] = pair
         queue = deque(found)

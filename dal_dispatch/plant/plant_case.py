@@ -1,6 +1,6 @@
 """The case that a simulated plant follows, while the controllers believe another."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -12,6 +12,7 @@ from dal_dispatch.case.shipped import shipped_cases
 from dal_dispatch.documents.text import listing, printable
 from dal_dispatch.errors import InputError
 from dal_dispatch.settings import Settings
+from dal_dispatch.units.unit import Unit
 
 
 def plant_case_of(case: Case, settings: Settings) -> Case:
@@ -35,7 +36,7 @@ def aligned(true: Case, case: Case) -> Case:
     entries: dict[str, Any] = {}
     for section in ("buses", *UNIT_SECTIONS):
         by_id = {entry.id: entry for entry in getattr(true, section)}
-        entries[section] = tuple(by_id[entry.id] for entry in getattr(case, section))
+        entries[section] = tuple(by_id.get(x.id) or _absent(x) for x in getattr(case, section))
     parallel = defaultdict(list)
     for line in true.lines:
         parallel[_ends(line)].append(line)
@@ -54,6 +55,15 @@ def aligned(true: Case, case: Case) -> Case:
     return true
 
 
+def _absent(unit: Unit) -> Unit:
+    """A unit that the plant lacks still answers, but has no power and no needs."""
+    nothing: dict[str, Any] = dict.fromkeys(unit.profile_names)
+    for key, value in vars(unit).items():
+        if value and (key.endswith(("_kw", "_kvar")) or key == "energy_kwh"):
+            nothing[key] = 0.0
+    return replace(unit, **nothing)
+
+
 def _ends(line: Line) -> str:
     return f"{printable(line.from_bus)} to {printable(line.to_bus)}"
 
@@ -66,12 +76,13 @@ def _mismatches(true: Case, case: Case) -> Iterator[str]:
         )
     for section in ("buses", "lines", *UNIT_SECTIONS):
         own, theirs = (
-            sorted(_ends(x) if section == "lines" else x.id for x in getattr(one, section))
+            Counter(_ends(x) if section == "lines" else x.id for x in getattr(one, section))
             for one in (true, case)
         )
-        if own != theirs:
-            odd = sorted({name for name in own + theirs if own.count(name) != theirs.count(name)})
+        if extra := list(own - theirs):
             yield (
-                f"its {section} differ from the controllers' in {listing(odd)}. A plant's case has"
-                " the same entries with other values. For a unit that does nothing, see `failures`."
+                f"its {section} include {listing(extra)}, which the controllers' case lacks. Give"
+                " what they do not know of as load at one of their buses."
             )
+        if section in ("buses", "lines", "grid") and (missing := list(theirs - own)):
+            yield f"its {section} lack {listing(missing)} of the controllers' case. Add them."

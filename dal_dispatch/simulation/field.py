@@ -11,13 +11,14 @@ from dal_dispatch.plant.calendar import Calendar
 from dal_dispatch.plant.fallback import prepare
 from dal_dispatch.plant.record import Delivery, StepRecord
 from dal_dispatch.plant.violations import violations
-from dal_dispatch.settings import RosSettings
+from dal_dispatch.settings import Failure, RosSettings
 from dal_dispatch.simulation.feeder import SimulatedFeeder
 from dal_dispatch.simulation.sites import SiteSimulator
 from dal_dispatch.simulation.virtual_time import Crash, Sent
 
 _POLLS_A_STEP = 20  # at least, and one a second
 _LEAD = 1e-3  # of a poll: the meters are read just before the sites begin a step
+_CLOSING_S = 1e-3  # in which a site finishes the record of the step before
 
 
 class FieldSimulator:
@@ -39,11 +40,7 @@ class FieldSimulator:
         self._steps, self._on_record = settings.steps or case.steps, on_record
         self._has_power_flow = settings.ac or case.network == "ac"
         self.feeder = SimulatedFeeder(prepared.case, prepared.parts, settings)
-        kills = [
-            Crash(x.of, x.step, x.after_s, (x.steps or math.inf) * self._period_s - x.after_s)
-            for x in settings.failures
-            if x.kind == "killed"
-        ]
+        kills = [_kill(x, self._period_s) for x in settings.failures if x.kind == "killed"]
         outages = tuple(replace(x, step=x.step + self.first) for x in settings.outages)
         self.sites = SiteSimulator(
             case,
@@ -108,6 +105,12 @@ class FieldSimulator:
             uncovered_kw=sum(uncovered_kw) if len(uncovered_kw) == len(self.sites.parts) else None,
             replans=sum(record.replans or 0 for record in own),
         )
+
+
+def _kill(failure: Failure, period_s: float) -> Crash:
+    after_s = max(failure.after_s, _CLOSING_S)
+    down_s = (failure.steps or math.inf) * period_s - after_s
+    return Crash(failure.of, failure.step, after_s, max(down_s, 0.0))
 
 
 def _first_step(calendar: Calendar) -> int:

@@ -1,0 +1,56 @@
+"""How far one sensor can move a limit."""
+
+import pytest
+
+from dal_dispatch.feedback.biases import FlowBias, VoltageBias
+
+BAND = (0.95, 1.05)
+
+
+def taught(bias, *readings):
+    for measured, modelled in readings:
+        bias.learn(measured, modelled)
+    return bias
+
+
+def test_a_limit_is_tightened_at_once_and_relaxed_slowly():
+    assert taught(VoltageBias(BAND), (1.08, 1.05)).value == pytest.approx((0.002, 0.03))
+    bias = taught(VoltageBias(BAND), (1.08, 1.05), (1.04, 1.02))
+    assert bias.value[1] == pytest.approx(0.024)
+    lower = [(1.02 + k / 1000, 1.05 + k / 1000) for k in range(9)]
+    assert taught(VoltageBias(BAND), *lower).value[1] == pytest.approx(-0.02)
+
+
+def test_one_low_reading_cannot_ask_for_much_more_voltage():
+    bias = taught(VoltageBias(BAND), (0.87, 0.97))
+    assert BAND[0] - bias.value[0] == pytest.approx(0.97 + 0.015)
+    assert "too far from the model" in bias.problem
+
+
+@pytest.mark.parametrize(
+    ("bias", "readings", "problem"),
+    [
+        (VoltageBias(BAND), [(1.09, 1.05), (1.09, 1.01)], "is stuck"),
+        (VoltageBias(BAND), [(1.09, 1.05), (1.091, 1.01), (1.089, 1.05)], "is stuck"),
+        (VoltageBias(BAND), [(0.0, 1.0)], "absurd"),
+        (FlowBias(40), [(70, 40), (70, 20)], "is stuck"),
+        (FlowBias(40), [(-39, 40)], "wrong way round"),
+    ],
+)
+def test_a_sensor_that_cannot_be_right_is_named_and_fades(bias, readings, problem):
+    taught(bias, *readings)
+    assert not bias.is_believed
+    assert problem in bias.problem
+    for _ in range(20):
+        bias.end_step()
+    assert bias.value == pytest.approx((0, 0) if isinstance(bias, VoltageBias) else 0, abs=1e-4)
+
+
+def test_a_sensor_that_drops_and_stays_hardly_relaxes_a_limit():
+    assert taught(VoltageBias(BAND), (1.05, 1.05), (1.0, 1.05), (1.0, 1.052)).value[1] >= -0.002
+    assert taught(FlowBias(40), (40, 40), (5, 40), (5, 40.4)).value == pytest.approx(-0.4)
+
+
+def test_a_sensor_that_moves_again_is_believed_again():
+    bias = taught(VoltageBias(BAND), (1.09, 1.05), (1.09, 1.01), (1.06, 1.05))
+    assert (bias.is_believed, bias.problem, bias.value[1]) == (True, "", pytest.approx(0.01))
