@@ -76,6 +76,9 @@ class Feedback:
 
     def learn(self, measured: Mapping[Sensor, float], modelled: Mapping[Sensor, float]) -> None:
         """Compare the sensors' values of one moment with what the model gives for it."""
+        # In a balanced case, the model's one voltage at a bus stands for each of its phases.
+        whole = {sensor: sensor._replace(phase="") for sensor in measured}
+        modelled = {s: modelled[one] for s, one in whole.items() if one in modelled} | {**modelled}
         for corrections in self.corrections.values():
             corrections.learn(measured, modelled)
         self._compared = measured, {s: modelled[s] for s in measured if s in modelled}
