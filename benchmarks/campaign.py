@@ -165,6 +165,7 @@ def of_the_network(
     case, ends, power_kw = drawn.case, {*ends_of(record)}, record.delivery.power_kw
     # Near a rig's silence, its battery may or may not have been there to plan with.
     is_free = not record.overridden and not (drawn.rig and step >= drawn.rig.silent[0])
+    is_free &= "ran for only a part of the step" not in record.faults  # then it books less
     if ends == {"converged"} and is_free and case.network == "ac":
         yield from checks.off_the_ac_equations(case, before, record)
     elif ends == {"converged"} and is_free:
@@ -174,7 +175,8 @@ def of_the_network(
         yield f"not converged in the second step after healing: {sorted(ends)}"
     if drawn.failure and drawn.failure.step == step:
         faults = " ".join(f for source in (record, *record.reports.values()) for f in source.faults)
-        if "silence" not in faults and "restart" not in faults:
+        has_fallback_flows = drawn.in_field and case.network == "ac"
+        if "silence" not in faults and "restart" not in faults and not has_fallback_flows:
             yield from checks.counts_on_nobody(case, record)
     elif {"deadline", "round_limit"} & ends and "joined the step late" not in record.faults:
         yield "hung until its limit"
