@@ -26,6 +26,7 @@ _UNKNOWN = complex(np.nan, np.nan)
 class AcState:
     """A solved flow. Buses and lines with no path to a live grid connection have NaN."""
 
+    is_unbalanced: bool  # whether the case names phases
     # By bus and phase a, b and c, and NaN where it lacks one. A balanced bus has all three.
     phasors_pu: Complex
     voltage_pu: Array  # the mean of a bus's phases
@@ -154,6 +155,7 @@ class AcNetwork:
         drawn_kw = feeder.drawn_kva(voltage, load).real
         substation = power[[source.unit for source in circuit.sources]].sum()
         return AcState(
+            is_unbalanced=case.is_unbalanced,
             phasors_pu=phasors,
             voltage_pu=mean_pu,
             outside_band_pu=np.where(above >= -below, above, below),

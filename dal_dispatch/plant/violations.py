@@ -3,9 +3,12 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
+
 from dal_dispatch.case.model import Case
 from dal_dispatch.documents.text import printable
 from dal_dispatch.state import State
+from dal_dispatch.units.connection import PHASES
 
 if TYPE_CHECKING:
     from dal_dispatch.plant.power_flow import AcState
@@ -46,11 +49,15 @@ def violations(case: Case, ac: "AcState | None", state: State | None = None) -> 
     if ac is None:
         yield Violation("AC power flow did not converge")
         return
-    for bus, outside_pu in zip(case.buses, ac.outside_band_pu.tolist(), strict=True):
+    for number, outside_pu in enumerate(ac.outside_band_pu.tolist()):
         if case.network != "ac":
-            yield from [Violation("bus voltage out of band")] * is_outside_band(case, outside_pu)
+            if is_outside_band(case, outside_pu):
+                yield Violation("bus voltage out of band")
         elif is_outside_band(case, outside_pu):
-            fault = f"bus voltage out of band: {printable(bus.id)}"
+            fault = f"bus voltage out of band: {printable(case.buses[number].id)}"
+            if ac.is_unbalanced:
+                worst = np.nanargmax(np.abs(ac.phasors_pu[number]) * np.sign(outside_pu))
+                fault += f" phase {PHASES[worst]}"
             yield Violation(fault, f"by {outside_pu:+.3f} p.u.")
         elif outside_pu != outside_pu:
             yield Violation("bus voltage unknown: no grid connection holds it")

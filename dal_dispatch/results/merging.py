@@ -30,6 +30,7 @@ from dal_dispatch.results.tables import (
     parts_of,
     worst_outcome,
 )
+from dal_dispatch.state import State
 
 if TYPE_CHECKING:
     from dal_dispatch.plant.power_flow import AcState
@@ -181,8 +182,10 @@ class _Merger:
         )
         if np.isnan([*load_kw, *load_kvar, *kw, *kvar]).any():
             return
+        profile_step = rows["steps"][0].get("profile_step")
+        state = None if profile_step is None else State(profile_step=int(profile_step))
         try:
-            ac = self._network.solve(load_kw, kw, load_kvar=load_kvar, unit_kvar=kvar)
+            ac = self._network.solve(load_kw, kw, load_kvar=load_kvar, unit_kvar=kvar, state=state)
         except RunError:
             ac = None
         if ac:

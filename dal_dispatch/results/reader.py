@@ -6,6 +6,7 @@ import sys
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,7 +33,7 @@ _STEP_NUMBERS = (
 )
 _UNIT_NUMBERS = "power_kw soc power_kvar?"
 _LINE_NUMBERS = "flow_kw price_per_kwh ac_flow_kw? loss_kw? loading?"
-_BUS_NUMBERS = "shed_kw voltage_pu"
+_BUS_NUMBERS = "shed_kw voltage_pu voltage_a_pu? voltage_b_pu? voltage_c_pu? unbalance?"
 _LINK_NUMBERS = "sent received"
 GRIDS = (
     " ".join([_UNIT_NUMBERS, _LINE_NUMBERS, _BUS_NUMBERS, _LINK_NUMBERS]).replace("?", "").split()
@@ -81,7 +82,11 @@ class Run:
     loss_kw: Array
     loading: Array  # from the power flow if there is one, and otherwise from the plan
     shed_kw: Array  # one column for each of `case.buses`
-    voltage_pu: Array
+    voltage_pu: Array  # the mean of a bus's phases
+    voltage_a_pu: Array
+    voltage_b_pu: Array
+    voltage_c_pu: Array
+    unbalance: Array
     links: Sequence[tuple[str, str]]  # sender and receiver
     sent: Array  # one column for each of `links`
     received: Array
@@ -92,11 +97,28 @@ class Run:
     measured: Array  # one column for each of `sensors`
     modelled: Array
 
+    @cached_property
+    def phase_voltage_pu(self) -> Array:
+        """By step, bus and phase. A balanced run has one phase."""
+        phases = np.stack([self.voltage_a_pu, self.voltage_b_pu, self.voltage_c_pu], axis=2)
+        return phases if np.isfinite(phases).any() else self.voltage_pu[:, :, None]
+
+    @cached_property
+    def worst_voltage_pu(self) -> Array:
+        """By step and bus: the phase that is furthest outside the band, or nearest to its edge."""
+        least, most = self._bands
+        lowest = np.fmin.reduce(self.phase_voltage_pu, axis=2)
+        highest = np.fmax.reduce(self.phase_voltage_pu, axis=2)
+        return np.where(highest - most >= least - lowest, highest, lowest)
+
     @property
     def outside_band_pu(self) -> Array:
-        """By step and bus: negative under the band, and 0 inside it."""
-        least, most = np.array([self.case.voltage_band(bus) for bus in self.case.buses]).T
-        return self.voltage_pu - np.clip(self.voltage_pu, least, most)
+        """By step and bus, for its worst phase: negative under the band, and 0 inside it."""
+        return self.worst_voltage_pu - np.clip(self.worst_voltage_pu, *self._bands)
+
+    @property
+    def _bands(self) -> Array:
+        return np.array([self.case.voltage_band(bus) for bus in self.case.buses]).T
 
     @property
     def gaps(self) -> list[range]:

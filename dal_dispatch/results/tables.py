@@ -41,6 +41,7 @@ POWER_FLOW_COLUMNS = {
     "lines": "ac_flow_kw ac_flow_kvar loss_kw loading",
     "buses": "outside_band_pu",
 }
+PHASE_COLUMNS = {"buses": "voltage_a_pu voltage_b_pu voltage_c_pu unbalance"}
 SITE_COLUMNS = {"buses": "served_kw served_kvar"}  # under ac, for the power flow of `merge`
 OUTCOMES = (  # the worst first
     *("missing", "safe", "silent", "abandoned"),
@@ -51,8 +52,14 @@ OUTCOMES = (  # the worst first
 def columns_of(case: Case, settings: Settings, *, is_site: bool = False) -> dict[str, list[str]]:
     """The columns of each table of a run. A site has no power flow."""
     is_ac = case.network == "ac"
-    groups = [COLUMNS] + [REACTIVE_COLUMNS] * is_ac
-    groups += [SITE_COLUMNS] * is_ac if is_site else [POWER_FLOW_COLUMNS] * (settings.ac or is_ac)
+    groups = [COLUMNS, REACTIVE_COLUMNS] if is_ac else [COLUMNS]
+    if is_site:
+        if is_ac:
+            groups.append(SITE_COLUMNS)
+    elif settings.ac or is_ac:
+        groups.append(POWER_FLOW_COLUMNS)
+        if case.is_unbalanced or settings.plant_case:  # whose network may be unbalanced
+            groups.append(PHASE_COLUMNS)
     return {table: " ".join(g.get(table, "") for g in groups).split() for table in COLUMNS}
 
 
@@ -146,8 +153,11 @@ def line_cells(ac: "AcState") -> list[dict[str, float]]:
 
 
 def bus_cells(ac: "AcState") -> list[dict[str, float]]:
-    table = zip(ac.voltage_pu.tolist(), ac.outside_band_pu.tolist(), strict=True)
-    return [{"voltage_pu": pu, "outside_band_pu": outside_pu} for pu, outside_pu in table]
+    names, columns = ["voltage_pu", "outside_band_pu"], [ac.voltage_pu, ac.outside_band_pu]
+    if ac.is_unbalanced:
+        names += PHASE_COLUMNS["buses"].split()
+        columns += [*ac.phase_voltage_pu.T, ac.unbalance]
+    return [dict(zip(names, row, strict=True)) for row in np.array(columns).T.tolist()]
 
 
 def line_totals(case: Case, views: Sequence[Sequence[float]]) -> tuple[float, float]:

@@ -79,7 +79,7 @@ def test_an_even_load_on_three_phases_gives_the_balanced_flow(connection):
     three = flow(two_buses(line | {"x0_ohm": 1}, load | {"connection": connection}, grid=grid))
     assert one.load_kw[1] == pytest.approx(60 * one.voltage_pu[1] / 0.95)
     assert one.voltage_pu[0] < 0.995
-    for name, values in vars(one).items():
+    for name, values in vars(replace(one, is_unbalanced=True)).items():
         assert getattr(three, name) == pytest.approx(values, abs=1e-6), name
 
 

@@ -1,4 +1,4 @@
-"""Charts of voltages, loading, losses and reactive power. Each may leave its axes empty."""
+"""Charts of voltages, unbalance, loading, losses and reactive power. Each may stay empty."""
 
 from typing import Any
 
@@ -10,9 +10,10 @@ from dal_dispatch.arrays import Array
 from dal_dispatch.plant.violations import is_outside_band
 from dal_dispatch.results.plots.charts import stack_by_kind
 from dal_dispatch.results.plots.layout import place_buses
-from dal_dispatch.results.plots.style import ALARM, MUTED, PALETTE, colour, legend_above, plain
+from dal_dispatch.results.plots.style import ALARM, INK, MUTED, PALETTE, colour, legend_above, plain
 from dal_dispatch.results.plots.timeline import Timeline
 from dal_dispatch.results.reader import Run
+from dal_dispatch.units.connection import PHASES
 
 _MOST_LOADED = 5
 _LIMIT: dict[str, Any] = {"color": MUTED, "lw": 1, "ls": "--"}
@@ -30,15 +31,18 @@ def voltages(axes: Axes, run: Run) -> None:
     if np.isnan(run.voltage_pu).all():
         return
     timeline = Timeline(axes, run)
-    lowest, highest = np.fmin.reduce(run.voltage_pu, 1), np.fmax.reduce(run.voltage_pu, 1)
+    phases = run.phase_voltage_pu
+    lowest, highest = np.fmin.reduce(phases, (1, 2)), np.fmax.reduce(phases, (1, 2))
     timeline.area(lowest, highest, color=PALETTE[0], alpha=0.22, label="all buses")
-    for number, bus in enumerate(dict.fromkeys(bus for _, bus in _extremes(run))):
+    for number, (bus, phase) in enumerate(dict.fromkeys(place[1:] for place in _extremes(run))):
         label = f"bus {plain(run.case.buses[bus].id, 10)}"
-        timeline.curve(run.voltage_pu[:, bus], color=colour(number), label=label)
+        if phases.shape[2] > 1:
+            label += f", {PHASES[phase]}"
+        timeline.curve(phases[:, bus, phase], color=colour(number), label=label)
     _draw_band(axes, run)
     outside_pu = np.abs(violations_pu(run))
     if len(steps := np.flatnonzero(outside_pu.any(axis=1))):
-        worst_pu = run.voltage_pu[steps, outside_pu[steps].argmax(axis=1)]
+        worst_pu = run.worst_voltage_pu[steps, outside_pu[steps].argmax(axis=1)]
         axes.plot(
             timeline.at(run.steps["step"][steps] + 0.5), worst_pu, label="outside", **_OUTSIDE
         )
@@ -47,25 +51,39 @@ def voltages(axes: Axes, run: Run) -> None:
 
 
 def profile(axes: Axes, run: Run) -> None:
-    """Every bus by its distance from the grid connection, in the steps of the two extremes."""
+    """Every bus by its distance from the grid connection, in the steps of the two extremes.
+
+    The colours tell those steps apart, or the phases if the run has them.
+    """
     if np.isnan(run.voltage_pu).all():
         return
     places, parents = place_buses(run.case)
     distance, buses = places[:, 0], np.arange(len(parents))
     lines = np.column_stack([np.where(np.array(parents) < 0, buses, parents), buses, buses])
     pen_up, outside_pu = np.array([0, 0, np.nan]), violations_pu(run)
-    rows = list(dict.fromkeys(row for row, _ in _extremes(run)))
+    rows = list(dict.fromkeys(row for row, _, _ in _extremes(run)))
+    phases = run.phase_voltage_pu
+    has_phases = phases.shape[2] > 1
     for number, row in enumerate(rows):
-        axes.plot(
-            distance[lines].ravel(),
-            (run.voltage_pu[row, lines] + pen_up).ravel(),
-            color=colour(number),
-            lw=1.1,
-            marker="." * (len(buses) <= 150),
-            ms=4,
-            label=f"at {run.clock.name(run.steps['step'][row])}",
-            rasterized=len(buses) > 1000,
-        )
+        label = f"at {run.clock.name(run.steps['step'][row])}"
+        dashes = ":" if has_phases and number else "-"
+        for phase in range(phases.shape[2]):
+            axes.plot(
+                distance[lines].ravel(),
+                (phases[row, lines, phase] + pen_up).ravel(),
+                color=colour(phase if has_phases else number),
+                lw=1.1,
+                ls=dashes,
+                marker="." if len(buses) <= (50 if has_phases else 150) else "",
+                ms=4,
+                label=None if has_phases else label,
+                rasterized=len(buses) > 1000,
+            )
+        if has_phases:
+            axes.plot([], [], color=INK, lw=1.1, ls=dashes, label=label)
+    if has_phases:
+        for phase, name in enumerate(PHASES):
+            axes.plot([], [], color=colour(phase), label=name)
     _draw_band(axes, run)
     own = np.array(
         [(bus.voltage_min_pu, bus.voltage_max_pu) for bus in run.case.buses], dtype=float
@@ -76,10 +94,29 @@ def profile(axes: Axes, run: Run) -> None:
         axes.plot(*marks.T, "_", color=MUTED, ms=6, label="a bus's own band")
     which, where = np.nonzero(outside_pu[rows])
     if len(where):
-        axes.plot(distance[where], run.voltage_pu[rows][which, where], label="outside", **_OUTSIDE)
+        worst_pu = run.worst_voltage_pu[rows][which, where]
+        axes.plot(distance[where], worst_pu, label="outside", **_OUTSIDE)
     axes.set(xlabel="lines from the grid connection", ylabel="p.u.")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    legend_above(axes, columns=5)
+    legend_above(axes, columns=7 if has_phases else 5)
+
+
+def unbalance(axes: Axes, run: Run) -> None:
+    """The largest unbalance of any three-phase bus, and the widest spread of any bus's phases."""
+    if (phases := run.phase_voltage_pu).shape[2] == 1:
+        return
+    timeline = Timeline(axes, run)
+    spread_pu = np.fmax.reduce(phases, axis=2) - np.fmin.reduce(phases, axis=2)
+    for number, (name, values) in enumerate(
+        {"unbalance": run.unbalance, "spread": spread_pu}.items()
+    ):
+        if np.isfinite(values).any():
+            worst = run.case.buses[np.nanargmax(values) % len(run.case.buses)]
+            label = f"{name}, most at bus {plain(worst.id, 10)}"
+            timeline.curve(np.fmax.reduce(values, axis=1), color=colour(3 + number), label=label)
+    timeline.include_zero()
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    timeline.finish("at the worst bus")
 
 
 def loading(axes: Axes, run: Run) -> None:
@@ -117,10 +154,11 @@ def reactive_power(axes: Axes, run: Run) -> None:
     timeline.finish("kvar")
 
 
-def _extremes(run: Run) -> list[tuple[int, int]]:
-    """The row and the bus of the lowest voltage, and of the highest."""
-    places = np.nanargmin(run.voltage_pu), np.nanargmax(run.voltage_pu)
-    return [divmod(int(place), len(run.case.buses)) for place in dict.fromkeys(places)]
+def _extremes(run: Run) -> list[tuple[int, ...]]:
+    """The row, the bus and the phase of the lowest voltage, and of the highest."""
+    phases = run.phase_voltage_pu
+    places = dict.fromkeys((np.nanargmin(phases), np.nanargmax(phases)))
+    return [tuple(map(int, np.unravel_index(place, phases.shape))) for place in places]
 
 
 def _draw_band(axes: Axes, run: Run) -> None:

@@ -1,4 +1,4 @@
-"""The network as a one-line diagram: subsystems, units, and how hard each line worked."""
+"""The network as a one-line diagram or a map: subsystems, units, and how hard each line worked."""
 
 import math
 from typing import Any
@@ -14,7 +14,7 @@ from matplotlib.transforms import ScaledTranslation, Transform
 from dal_dispatch.arrays import Array
 from dal_dispatch.case.model import Case, bus_owners
 from dal_dispatch.plant.violations import LOADING_MARGIN
-from dal_dispatch.results.plots.layout import place_buses
+from dal_dispatch.results.plots.layout import place_buses, place_on_map
 from dal_dispatch.results.plots.style import (
     ALARM,
     INK,
@@ -48,14 +48,21 @@ def peak_loading(run: Run) -> Array:
 def draw_feeder(case: Case, peaks: Array | None = None, width: float = 12.4) -> Figure:
     """Without the lines' peak loadings, all lines look alike. The width is in inches."""
     places, parents = place_buses(case)
+    on_map = place_on_map(case, parents)
+    if on_map is not None:
+        places = on_map
     named = [plain(name, 12) for name in case.subsystems if len(case.subsystems) <= len(PALETTE)]
     legend_inches = (3.8 if peaks is None else 7.4) + sum(0.4 + 0.08 * len(n) for n in named)
     legend_rows = math.ceil(legend_inches / (width - 0.4))
     columns, rows = np.ptp(places, axis=0) + 1
     height = float(np.clip(0.042 * width * rows, min(0.75 * rows, 2.2), 0.75 * width))
+    if on_map is not None:
+        height = float(np.clip(width * rows / columns, 2.2, 0.5 * width))
     figure = Figure((width, height + 0.15 + 0.19 * legend_rows), constrained_layout=False)
     axes = figure.add_axes((0.005, 0, 0.98, height / figure.get_figheight()))
     margin = max(0.6, (width / 1.6 - columns) / 2)  # a small network is not stretched
+    if on_map is not None:  # nor is a map
+        margin = max(0.6, (width / height * (rows + 0.2) - columns) / 2)
     axes.set_xlim(-margin, columns - 0.9 + margin)
     axes.set_ylim(places[:, 1].min() - 0.6, places[:, 1].max() + 0.6)
     axes.set_axis_off()
@@ -64,7 +71,8 @@ def draw_feeder(case: Case, peaks: Array | None = None, width: float = 12.4) -> 
 
     number = {bus.id: k for k, bus in enumerate(case.buses)}
     place_of = dict(zip(number, places, strict=True))
-    routes = [_route(places, parents, number[k.from_bus], number[k.to_bus]) for k in case.lines]
+    ends = [[number[line.from_bus], number[line.to_bus]] for line in case.lines]
+    routes = [_route(places, parents, *pair) if on_map is None else places[pair] for pair in ends]
     _draw_subsystems(axes, case, place_of, routes, room)
     if room >= 14:
         look: dict[str, Any] = {"size": min(7.5, room / 3), "color": MUTED, "va": "top"}

@@ -8,6 +8,8 @@ from scipy.sparse import csgraph, dok_matrix
 from dal_dispatch.arrays import Array
 from dal_dispatch.case.model import Case, bus_owners
 
+_MOST_UNPLACED = 0.5  # the share of buses that a map may lack, as it often does secondaries
+
 
 def place_buses(case: Case) -> tuple[Array, list[int]]:
     """Each bus's column and row, and its parent in a spanning tree (negative at a root).
@@ -25,6 +27,28 @@ def place_buses(case: Case) -> tuple[Array, list[int]]:
         places[list(island)] = np.array(list(island.values())) + np.array([0, top - max(rows)])
         top -= max(rows) - min(rows) + 1
     return places, parents
+
+
+def place_on_map(case: Case, parents: list[int]) -> Array | None:
+    """Each bus's `x` and `y`, in typical lengths of a line, or None if many buses lack them.
+
+    A bus without them lies at its parent.
+    """
+    places = np.array([(bus.x, bus.y) for bus in case.buses], dtype=float)
+    is_missing = np.isnan(places).any(axis=1)
+    if is_missing.mean() > _MOST_UNPLACED:
+        return None
+    known = np.flatnonzero(~is_missing)
+    for bus in np.flatnonzero(is_missing):
+        above = bus
+        while above >= 0 and is_missing[above]:
+            above = parents[above]
+        places[bus] = places[above if above >= 0 else known[0]]
+    children = np.flatnonzero(np.array(parents) >= 0)
+    lengths = np.hypot(*(places[children] - places[np.array(parents)[children]]).T)
+    if not lengths.any():
+        return None
+    return (places - places.min(axis=0)) / np.median(lengths[lengths > 0])
 
 
 def _spanning_forest(case: Case) -> tuple[list[int], list[int]]:

@@ -115,7 +115,7 @@ def _outside(run: Run) -> Rows:
         (
             run.case.buses[k].id,
             "{:g} to {:g}".format(*run.case.voltage_band(run.case.buses[k])),
-            f"{run.voltage_pu[outside_pu[:, k].argmax(), k]:.4f}",
+            f"{run.worst_voltage_pu[outside_pu[:, k].argmax(), k]:.4f}",
             run.clock.name(steps[outside_pu[:, k].argmax()]),
             _spans(steps[outside_pu[:, k] > 0]),
         )

@@ -141,7 +141,7 @@ def _of_the_power_flow(run: Run, load_kwh: float) -> list[Finding]:
     outside, unknown = violations_pu(run).any(axis=0).sum(), np.isnan(run.voltage_pu).any()
     voltage = Finding(
         "Voltage, p.u.",
-        f"{np.nanmin(run.voltage_pu):.3f}\N{EN DASH}{np.nanmax(run.voltage_pu):.3f}",
+        f"{np.nanmin(run.phase_voltage_pu):.3f}\N{EN DASH}{np.nanmax(run.phase_voltage_pu):.3f}",
         "within the band" + " where known" * bool(unknown),
         "plain" if unknown else "good",
     )

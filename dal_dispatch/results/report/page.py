@@ -106,6 +106,11 @@ def _sections(runs: Mapping[str, Run], step: int | None, is_long: bool) -> Itera
         yield each(f"State: {printable(name)}", "Dotted lines are a unit's limits, if any.", draw)
     yield each("Voltages", "From the AC power flow of each step.", ac_charts.voltages)
     yield each("Voltage along the feeder", "At its lowest and its highest.", ac_charts.profile)
+    yield each(
+        "Unbalance",
+        "Negative sequence, and the spread between phases.",
+        ac_charts.unbalance,
+    )
     yield each("Line loading", "The lines that came nearest to a limit.", ac_charts.loading)
     yield each("Losses", "In lines and shunts.", ac_charts.losses)
     yield each("Reactive power", "Positive into the network.", ac_charts.reactive_power)

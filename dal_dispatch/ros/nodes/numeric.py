@@ -121,7 +121,7 @@ class StepTopics:
             report = reports.get(name)
             self._of_subsystem[name, "rounds"].publish(report.rounds if report else None)
             loads_kw = measured.load_kw
-            if all(bus.id in loads_kw for bus in part.case.buses if bus.load_kw):
+            if all(load.bus in loads_kw for load in part.case.all_loads if load.kw):
                 total_kw = sum(loads_kw.get(bus.id, 0.0) for bus in part.case.buses)
                 self._of_subsystem[name, "load_kw"].publish(total_kw)
             for unit, leaf, topic in self._of_units[name]:
