@@ -109,7 +109,7 @@ class Run:
         least, most = self._bands
         lowest = np.fmin.reduce(self.phase_voltage_pu, axis=2)
         highest = np.fmax.reduce(self.phase_voltage_pu, axis=2)
-        return np.where(highest - most >= least - lowest, highest, lowest)
+        return np.array(np.where(highest - most >= least - lowest, highest, lowest))
 
     @property
     def outside_band_pu(self) -> Array:
@@ -118,7 +118,7 @@ class Run:
 
     @property
     def _bands(self) -> Array:
-        return np.array([self.case.voltage_band(bus) for bus in self.case.buses]).T
+        return np.array([self.case.voltage_band(bus) for bus in self.case.buses], dtype=float).T
 
     @property
     def gaps(self) -> list[range]:

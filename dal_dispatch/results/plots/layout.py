@@ -30,7 +30,7 @@ def place_buses(case: Case) -> tuple[Array, list[int]]:
 
 
 def place_on_map(case: Case, parents: list[int]) -> Array | None:
-    """Each bus's `x` and `y`, in typical lengths of a line, or None if many buses lack them.
+    """Each bus's `x` and `y`, in lengths of a short line, or None if many buses lack them.
 
     A bus without them lies at its parent.
     """
@@ -39,7 +39,7 @@ def place_on_map(case: Case, parents: list[int]) -> Array | None:
     if is_missing.mean() > _MOST_UNPLACED:
         return None
     known = np.flatnonzero(~is_missing)
-    for bus in np.flatnonzero(is_missing):
+    for bus in np.flatnonzero(is_missing).tolist():
         above = bus
         while above >= 0 and is_missing[above]:
             above = parents[above]
@@ -48,7 +48,7 @@ def place_on_map(case: Case, parents: list[int]) -> Array | None:
     lengths = np.hypot(*(places[children] - places[np.array(parents)[children]]).T)
     if not lengths.any():
         return None
-    return (places - places.min(axis=0)) / np.median(lengths[lengths > 0])
+    return (places - places.min(axis=0)) / np.percentile(lengths[lengths > 0], 25)
 
 
 def _spanning_forest(case: Case) -> tuple[list[int], list[int]]:

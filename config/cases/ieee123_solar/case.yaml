@@ -1,0 +1,435 @@
+# The IEEE 123-node test feeder, with solar power and batteries on single phases.
+# Feeder, peak loads and coordinates: IEEE PES Test Feeder Working Group, imported from the OpenDSS model in
+# dss-extensions/electricdss-tst (EPRI and the DSS-Extensions contributors; see LICENSE.txt beside this file).
+# Taps, units, profiles and prices are made up. Loads keep their model from 0.5 to 1.5 p.u.
+format: 1
+name: ieee123_solar
+step_minutes: 60
+horizon: 8
+network: ac
+base_kv: 4.16
+profiles: profiles.csv
+
+subsystems:
+  s1: [150, "150r", 149, 1, 2, 3, 7, 4, 5, 6, 8, 12, 9, 13, "9r", 14, 34, 11, 10, 15, 16, 17, 52,
+    152]
+  s2: [18, 19, 21, 20, 22, 23, 24, 25, "25r", 26, 28, 27, 31, 33, 29, 30, 250, 32, 35, 36, 40,
+    37, 38, 39, 41, 42, 43, 44, 45, 47, 46, 48, 49, 50, 51, 151, 135, "300_open"]
+  s3: [53, 54, 55, 57, 56, 58, 60, 59, 61, 62, 63, 64, 65, 66, 67, 68, 69, 70, 71, "160r", 160,
+    "61s", "94_open", 610]
+  s4: [72, 73, 76, 74, 75, 77, 86, 78, 79, 80, 81, 82, 84, 83, 85, 87, 88, 89, 90, 91, 92, 93,
+    94, 95, 96]
+  s5: [97, 98, 99, 100, 450, 197, 101, 102, 105, 103, 104, 106, 108, 107, 109, 300, 110, 111,
+    112, 113, 114]
+
+grid:
+  - {id: source, bus: 150, import_kw: 17000, export_kw: 17000, price_profile: price, x_ohm: 0.0001, r0_ohm: 0, x0_ohm: 0.0001}
+
+storage:
+  - {id: battery0, bus: 104, phase: c, capacity_kwh: 240, charge_kw: 80, discharge_kw: 80, soc_initial: 0.5, soc_min: 0.1, cost_quadratic: 0.00025, min_kvar: -32, max_kvar: 32, rating_kva: 88}
+  - {id: battery1, bus: 96, phase: b, capacity_kwh: 240, charge_kw: 80, discharge_kw: 80, soc_initial: 0.5, soc_min: 0.1, cost_quadratic: 0.00025, min_kvar: -32, max_kvar: 32, rating_kva: 88}
+  - {id: battery2, bus: 1, phase: a, capacity_kwh: 240, charge_kw: 80, discharge_kw: 80, soc_initial: 0.5, soc_min: 0.1, cost_quadratic: 0.00025, min_kvar: -32, max_kvar: 32, rating_kva: 88}
+  - {id: battery3, bus: 33, phase: a, capacity_kwh: 240, charge_kw: 80, discharge_kw: 80, soc_initial: 0.5, soc_min: 0.1, cost_quadratic: 0.00025, min_kvar: -32, max_kvar: 32, rating_kva: 88}
+  - {id: battery4, bus: 69, phase: a, capacity_kwh: 240, charge_kw: 80, discharge_kw: 80, soc_initial: 0.5, soc_min: 0.1, cost_quadratic: 0.00025, min_kvar: -32, max_kvar: 32, rating_kva: 88}
+  - {id: battery5, bus: 103, phase: c, capacity_kwh: 240, charge_kw: 80, discharge_kw: 80, soc_initial: 0.5, soc_min: 0.1, cost_quadratic: 0.00025, min_kvar: -32, max_kvar: 32, rating_kva: 88}
+
+solar:
+  - {id: pv0, bus: 63, phase: a, peak_kw: 136.4, profile: sun, min_kvar: -34.1, max_kvar: 34.1, rating_kva: 143.22}
+  - {id: pv1, bus: 58, phase: b, peak_kw: 100.4, profile: sun, min_kvar: -25.1, max_kvar: 25.1, rating_kva: 105.42}
+  - {id: pv2, bus: 109, phase: a, peak_kw: 146.1, profile: sun, min_kvar: -36.52, max_kvar: 36.52, rating_kva: 153.41}
+  - {id: pv3, bus: 9, phase: a, peak_kw: 159.9, profile: sun, min_kvar: -39.98, max_kvar: 39.98, rating_kva: 167.9}
+  - {id: pv4, bus: 16, phase: c, peak_kw: 145.2, profile: sun, min_kvar: -36.3, max_kvar: 36.3, rating_kva: 152.46}
+  - {id: pv5, bus: 102, phase: c, peak_kw: 172.6, profile: sun, min_kvar: -43.15, max_kvar: 43.15, rating_kva: 181.23}
+  - {id: pv6, bus: 51, phase: a, peak_kw: 93.6, profile: sun, min_kvar: -23.4, max_kvar: 23.4, rating_kva: 98.28}
+  - {id: pv7, bus: 59, phase: b, peak_kw: 137.6, profile: sun, min_kvar: -34.4, max_kvar: 34.4, rating_kva: 144.48}
+  - {id: pv8, bus: 69, phase: a, peak_kw: 131.3, profile: sun, min_kvar: -32.83, max_kvar: 32.83, rating_kva: 137.87}
+  - {id: pv9, bus: 100, phase: c, peak_kw: 95.6, profile: sun, min_kvar: -23.9, max_kvar: 23.9, rating_kva: 100.38}
+  - {id: pv10, bus: 107, phase: b, peak_kw: 147.7, profile: sun, min_kvar: -36.92, max_kvar: 36.92, rating_kva: 155.09}
+  - {id: pv11, bus: 24, phase: c, peak_kw: 166.7, profile: sun, min_kvar: -41.67, max_kvar: 41.67, rating_kva: 175.03}
+  - {id: pv12, bus: 29, phase: a, peak_kw: 143.4, profile: sun, min_kvar: -35.85, max_kvar: 35.85, rating_kva: 150.57}
+  - {id: pv13, bus: 55, phase: a, peak_kw: 113.4, profile: sun, min_kvar: -28.35, max_kvar: 28.35, rating_kva: 119.07}
+  - {id: pv14, bus: 95, phase: b, peak_kw: 165.6, profile: sun, min_kvar: -41.4, max_kvar: 41.4, rating_kva: 173.88}
+  - {id: pv15, bus: 80, phase: b, peak_kw: 135.9, profile: sun, min_kvar: -33.98, max_kvar: 33.98, rating_kva: 142.7}
+  - {id: pv16, bus: 87, phase: b, peak_kw: 136, profile: sun, min_kvar: -34, max_kvar: 34, rating_kva: 142.8}
+  - {id: pv17, bus: 42, phase: a, peak_kw: 157.8, profile: sun, min_kvar: -39.45, max_kvar: 39.45, rating_kva: 165.69}
+  - {id: pv18, bus: 94, phase: a, peak_kw: 103.3, profile: sun, min_kvar: -25.82, max_kvar: 25.82, rating_kva: 108.47}
+  - {id: pv19, bus: 39, phase: b, peak_kw: 163.8, profile: sun, min_kvar: -40.95, max_kvar: 40.95, rating_kva: 171.99}
+  - {id: pv20, bus: 11, phase: a, peak_kw: 151.5, profile: sun, min_kvar: -37.88, max_kvar: 37.88, rating_kva: 159.08}
+  - {id: pv21, bus: 88, phase: a, peak_kw: 160.8, profile: sun, min_kvar: -40.2, max_kvar: 40.2, rating_kva: 168.84}
+  - {id: pv22, bus: 2, phase: b, peak_kw: 107.2, profile: sun, min_kvar: -26.8, max_kvar: 26.8, rating_kva: 112.56}
+  - {id: pv23, bus: 79, phase: a, peak_kw: 162.2, profile: sun, min_kvar: -40.55, max_kvar: 40.55, rating_kva: 170.31}
+  - {id: pv24, bus: 77, phase: b, peak_kw: 107.2, profile: sun, min_kvar: -26.8, max_kvar: 26.8, rating_kva: 112.56}
+  - {id: pv25, bus: 31, phase: c, peak_kw: 97.3, profile: sun, min_kvar: -24.32, max_kvar: 24.32, rating_kva: 102.17}
+  - {id: pv26, bus: 38, phase: b, peak_kw: 167, profile: sun, min_kvar: -41.75, max_kvar: 41.75, rating_kva: 175.35}
+  - {id: pv27, bus: 112, phase: a, peak_kw: 167.5, profile: sun, min_kvar: -41.88, max_kvar: 41.88, rating_kva: 175.88}
+  - {id: pv28, bus: 92, phase: c, peak_kw: 168.9, profile: sun, min_kvar: -42.23, max_kvar: 42.23, rating_kva: 177.35}
+  - {id: pv29, bus: 75, phase: c, peak_kw: 132.5, profile: sun, min_kvar: -33.12, max_kvar: 33.12, rating_kva: 139.12}
+
+buses:
+  - {id: 150, x: 100, y: 1500}
+  - {id: "150r", x: 100, y: 1500}
+  - {id: 149, x: 300, y: 1500}
+  - {id: 1, x: 700, y: 1500}
+  - {id: 2, x: 700, y: 1675}
+  - {id: 3, x: 700, y: 1250}
+  - {id: 7, x: 1000, y: 1500}
+  - {id: 4, x: 700, y: 1050}
+  - {id: 5, x: 1025, y: 1250}
+  - {id: 6, x: 1275, y: 1150}
+  - {id: 8, x: 1200, y: 1500}
+  - {id: 12, x: 1200, y: 1275}
+  - {id: 9, x: 1200, y: 1725}
+  - {id: 13, x: 1500, y: 1500}
+  - {id: "9r", x: 1200, y: 1725}
+  - {id: 14, x: 1200, y: 2150}
+  - {id: 34, x: 1500, y: 1350}
+  - {id: 18, x: 1500, y: 2325}
+  - {id: 11, x: 950, y: 2150}
+  - {id: 10, x: 1450, y: 2150}
+  - {id: 15, x: 1500, y: 1250}
+  - {id: 16, x: 1500, y: 875}
+  - {id: 17, x: 1850, y: 1250}
+  - {id: 19, x: 1250, y: 2325}
+  - {id: 21, x: 1500, y: 2625}
+  - {id: 20, x: 925, y: 2325}
+  - {id: 22, x: 975, y: 2625}
+  - {id: 23, x: 1500, y: 2875}
+  - {id: 24, x: 950, y: 2875}
+  - {id: 25, x: 1500, y: 3150}
+  - {id: "25r", x: 1500, y: 3150}
+  - {id: 26, x: 1150, y: 3150}
+  - {id: 28, x: 1500, y: 3350}
+  - {id: 27, x: 875, y: 3150}
+  - {id: 31, x: 1150, y: 3375}
+  - {id: 33, x: 875, y: 3650}
+  - {id: 29, x: 1500, y: 3650}
+  - {id: 30, x: 1850, y: 3650}
+  - {id: 250, x: 2050, y: 3650}
+  - {id: 32, x: 1150, y: 3675}
+  - {id: 35, x: 1975, y: 2325}
+  - {id: 36, x: 2075, y: 2000}
+  - {id: 40, x: 1975, y: 2575}
+  - {id: 37, x: 1775, y: 2000}
+  - {id: 38, x: 2325, y: 2000}
+  - {id: 39, x: 2650, y: 2000}
+  - {id: 41, x: 2300, y: 2575}
+  - {id: 42, x: 1975, y: 2825}
+  - {id: 43, x: 2475, y: 2825}
+  - {id: 44, x: 1975, y: 3025}
+  - {id: 45, x: 2175, y: 3025}
+  - {id: 47, x: 1975, y: 3275}
+  - {id: 46, x: 2475, y: 3025}
+  - {id: 48, x: 1825, y: 3275}
+  - {id: 49, x: 2225, y: 3275}
+  - {id: 50, x: 2475, y: 3275}
+  - {id: 51, x: 2725, y: 3275}
+  - {id: 151, x: 3187, y: 3928}
+  - {id: 52, x: 2000, y: 1500}
+  - {id: 53, x: 2200, y: 1500}
+  - {id: 54, x: 2325, y: 1500}
+  - {id: 55, x: 2600, y: 1500}
+  - {id: 57, x: 2325, y: 1850}
+  - {id: 56, x: 2875, y: 1500}
+  - {id: 58, x: 2075, y: 1850}
+  - {id: 60, x: 3075, y: 1850}
+  - {id: 59, x: 1825, y: 1850}
+  - {id: 61, x: 3075, y: 1300}
+  - {id: 62, x: 3075, y: 2100}
+  - {id: 63, x: 3075, y: 2275}
+  - {id: 64, x: 3075, y: 2625}
+  - {id: 65, x: 2650, y: 2625}
+  - {id: 66, x: 2650, y: 2300}
+  - {id: 67, x: 3525, y: 1850}
+  - {id: 68, x: 3725, y: 1850}
+  - {id: 72, x: 3525, y: 1575}
+  - {id: 97, x: 3525, y: 2100}
+  - {id: 69, x: 4000, y: 1850}
+  - {id: 70, x: 4325, y: 1850}
+  - {id: 71, x: 4600, y: 1850}
+  - {id: 73, x: 3800, y: 1575}
+  - {id: 76, x: 3525, y: 1375}
+  - {id: 74, x: 4150, y: 1575}
+  - {id: 75, x: 4550, y: 1575}
+  - {id: 77, x: 3925, y: 1375}
+  - {id: 86, x: 3255, y: 725}
+  - {id: 78, x: 4025, y: 1375}
+  - {id: 79, x: 4250, y: 1375}
+  - {id: 80, x: 4025, y: 900}
+  - {id: 81, x: 4025, y: 425}
+  - {id: 82, x: 4025, y: 175}
+  - {id: 84, x: 4700, y: 425}
+  - {id: 83, x: 4275, y: 175}
+  - {id: 85, x: 4700, y: 900}
+  - {id: 87, x: 3050, y: 1125}
+  - {id: 88, x: 2950, y: 1300}
+  - {id: 89, x: 2775, y: 1125}
+  - {id: 90, x: 2775, y: 900}
+  - {id: 91, x: 2550, y: 1125}
+  - {id: 92, x: 2550, y: 825}
+  - {id: 93, x: 2325, y: 1125}
+  - {id: 94, x: 2325, y: 850}
+  - {id: 95, x: 2025, y: 1125}
+  - {id: 96, x: 2025, y: 925}
+  - {id: 98, x: 3800, y: 2100}
+  - {id: 99, x: 4350, y: 2100}
+  - {id: 100, x: 4650, y: 2100}
+  - {id: 450, x: 5450, y: 2100}
+  - {id: 197, x: 3525, y: 2200}
+  - {id: 101, x: 3525, y: 2450}
+  - {id: 102, x: 3750, y: 2450}
+  - {id: 105, x: 3525, y: 2725}
+  - {id: 103, x: 4075, y: 2450}
+  - {id: 104, x: 4775, y: 2450}
+  - {id: 106, x: 3750, y: 2725}
+  - {id: 108, x: 3525, y: 3050}
+  - {id: 107, x: 4325, y: 2725}
+  - {id: 109, x: 3975, y: 3050}
+  - {id: 300, x: 3245, y: 4010}
+  - {id: 110, x: 4275, y: 3050}
+  - {id: 111, x: 4275, y: 3625}
+  - {id: 112, x: 4275, y: 2925}
+  - {id: 113, x: 4800, y: 2925}
+  - {id: 114, x: 5125, y: 2925}
+  - {id: 135, x: 1600, y: 2325}
+  - {id: 152, x: 1600, y: 1500}
+  - {id: "160r", x: 3175, y: 1850}
+  - {id: 160, x: 3175, y: 1850}
+  - {id: "61s", x: 3175, y: 1300}
+  - {id: "300_open"}
+  - {id: "94_open"}
+  - {id: 610, base_kv: 0.48, x: 3275, y: 1300}
+
+loads:
+  - {id: s1a, bus: 1, phase: a, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s2b, bus: 2, phase: b, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s4c, bus: 4, phase: c, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s5c, bus: 5, phase: c, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, kw_exponent: 1, kvar_exponent: 1, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s6c, bus: 6, phase: c, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, kw_exponent: 2, kvar_exponent: 2}
+  - {id: s7a, bus: 7, phase: a, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s9a, bus: 9, phase: a, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s10a, bus: 10, phase: a, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, kw_exponent: 1, kvar_exponent: 1, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s11a, bus: 11, phase: a, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, kw_exponent: 2, kvar_exponent: 2}
+  - {id: s12b, bus: 12, phase: b, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s16c, bus: 16, phase: c, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s17c, bus: 17, phase: c, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s19a, bus: 19, phase: a, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s20a, bus: 20, phase: a, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, kw_exponent: 1, kvar_exponent: 1, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s22b, bus: 22, phase: b, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, kw_exponent: 2, kvar_exponent: 2}
+  - {id: s24c, bus: 24, phase: c, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s28a, bus: 28, phase: a, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, kw_exponent: 1, kvar_exponent: 1, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s29a, bus: 29, phase: a, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, kw_exponent: 2, kvar_exponent: 2}
+  - {id: s30c, bus: 30, phase: c, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s31c, bus: 31, phase: c, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s32c, bus: 32, phase: c, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s33a, bus: 33, phase: a, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, kw_exponent: 1, kvar_exponent: 1, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s34c, bus: 34, phase: c, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, kw_exponent: 2, kvar_exponent: 2}
+  - {id: s35a, bus: 35, phase: ab, kw: 40, kvar: 20, profile: day, rated_kv: 4.16, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s37a, bus: 37, phase: a, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, kw_exponent: 2, kvar_exponent: 2}
+  - {id: s38b, bus: 38, phase: b, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, kw_exponent: 1, kvar_exponent: 1, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s39b, bus: 39, phase: b, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s41c, bus: 41, phase: c, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s42a, bus: 42, phase: a, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s43b, bus: 43, phase: b, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, kw_exponent: 2, kvar_exponent: 2}
+  - {id: s45a, bus: 45, phase: a, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, kw_exponent: 1, kvar_exponent: 1, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s46a, bus: 46, phase: a, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s47, bus: 47, phase: abc, kw: 105, kvar: 75, profile: day, rated_kv: 4.16, kw_exponent: 1, kvar_exponent: 1, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s48, bus: 48, phase: abc, kw: 210, kvar: 150, profile: day, rated_kv: 4.16, kw_exponent: 2, kvar_exponent: 2}
+  - {id: s49a, bus: 49, phase: a, kw: 35, kvar: 25, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s49b, bus: 49, phase: b, kw: 70, kvar: 50, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s49c, bus: 49, phase: c, kw: 35, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s50c, bus: 50, phase: c, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s51a, bus: 51, phase: a, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s52a, bus: 52, phase: a, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s53a, bus: 53, phase: a, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s55a, bus: 55, phase: a, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, kw_exponent: 2, kvar_exponent: 2}
+  - {id: s56b, bus: 56, phase: b, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s58b, bus: 58, phase: b, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, kw_exponent: 1, kvar_exponent: 1, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s59b, bus: 59, phase: b, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s60a, bus: 60, phase: a, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s62c, bus: 62, phase: c, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, kw_exponent: 2, kvar_exponent: 2}
+  - {id: s63a, bus: 63, phase: a, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s64b, bus: 64, phase: b, kw: 75, kvar: 35, profile: day, rated_kv: 2.4, kw_exponent: 1, kvar_exponent: 1, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s65a, bus: 65, phase: ab, kw: 35, kvar: 25, profile: day, rated_kv: 4.16, kw_exponent: 2, kvar_exponent: 2}
+  - {id: s65b, bus: 65, phase: bc, kw: 35, kvar: 25, profile: day, rated_kv: 4.16, kw_exponent: 2, kvar_exponent: 2}
+  - {id: s65c, bus: 65, phase: ac, kw: 70, kvar: 50, profile: day, rated_kv: 4.16, kw_exponent: 2, kvar_exponent: 2}
+  - {id: s66c, bus: 66, phase: c, kw: 75, kvar: 35, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s68a, bus: 68, phase: a, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s69a, bus: 69, phase: a, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s70a, bus: 70, phase: a, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s71a, bus: 71, phase: a, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s73c, bus: 73, phase: c, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s74c, bus: 74, phase: c, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, kw_exponent: 2, kvar_exponent: 2}
+  - {id: s75c, bus: 75, phase: c, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s76a, bus: 76, phase: ab, kw: 105, kvar: 80, profile: day, rated_kv: 4.16, kw_exponent: 1, kvar_exponent: 1, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s76b, bus: 76, phase: bc, kw: 70, kvar: 50, profile: day, rated_kv: 4.16, kw_exponent: 1, kvar_exponent: 1, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s76c, bus: 76, phase: ac, kw: 70, kvar: 50, profile: day, rated_kv: 4.16, kw_exponent: 1, kvar_exponent: 1, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s77b, bus: 77, phase: b, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s79a, bus: 79, phase: a, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, kw_exponent: 2, kvar_exponent: 2}
+  - {id: s80b, bus: 80, phase: b, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s82a, bus: 82, phase: a, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s83c, bus: 83, phase: c, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s84c, bus: 84, phase: c, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s85c, bus: 85, phase: c, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s86b, bus: 86, phase: b, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s87b, bus: 87, phase: b, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s88a, bus: 88, phase: a, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s90b, bus: 90, phase: b, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, kw_exponent: 1, kvar_exponent: 1, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s92c, bus: 92, phase: c, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s94a, bus: 94, phase: a, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s95b, bus: 95, phase: b, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s96b, bus: 96, phase: b, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s98a, bus: 98, phase: a, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s99b, bus: 99, phase: b, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s100c, bus: 100, phase: c, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, kw_exponent: 2, kvar_exponent: 2}
+  - {id: s102c, bus: 102, phase: c, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s103c, bus: 103, phase: c, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s104c, bus: 104, phase: c, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s106b, bus: 106, phase: b, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s107b, bus: 107, phase: b, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s109a, bus: 109, phase: a, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s111a, bus: 111, phase: a, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s112a, bus: 112, phase: a, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, kw_exponent: 1, kvar_exponent: 1, model_min_pu: 0.5, model_max_pu: 1.5}
+  - {id: s113a, bus: 113, phase: a, kw: 40, kvar: 20, profile: day, rated_kv: 2.4, kw_exponent: 2, kvar_exponent: 2}
+  - {id: s114a, bus: 114, phase: a, kw: 20, kvar: 10, profile: day, rated_kv: 2.4, model_min_pu: 0.5, model_max_pu: 1.5}
+
+shunts:
+  - {id: capacitor.c83, bus: 83, kvar: -600}
+  - {id: capacitor.c88a, bus: 88, phase: a, kvar: -49.9907}
+  - {id: capacitor.c90b, bus: 90, phase: b, kvar: -49.9907}
+  - {id: capacitor.c92c, bus: 92, phase: c, kvar: -49.9907}
+
+lines:
+  - {from: 150, to: "150r", rating_kva: 5000, r_percent: 1e-05, x_percent: 0.001, windings: [{kv: 4.16}, {kv: 4.16, tap: 1.01875}]}
+  - {from: 149, to: 1, r_matrix_ohm: [[0.0346667], [0.0118182, 0.0353485], [0.0116288, 0.0119697, 0.0349621]], x_matrix_ohm: [[0.0816667], [0.0380076, 0.0794091], [0.0291591, 0.0320909, 0.0806894]], b_matrix_microsiemens: [[0.430028], [-0.138777, 0.453088], [-0.0528927, -0.0882176, 0.408862]]}
+  - {from: 1, to: 2, r_ohm: 0.0440549, x_ohm: 0.0446615, b_microsiemens: 0.149784, phases: b}
+  - {from: 1, to: 3, r_ohm: 0.0629356, x_ohm: 0.0638021, b_microsiemens: 0.213977, phases: c}
+  - {from: 1, to: 7, r_matrix_ohm: [[0.026], [0.00886364, 0.0265114], [0.00872159, 0.00897727, 0.0262216]], x_matrix_ohm: [[0.06125], [0.0285057, 0.0595568], [0.0218693, 0.0240682, 0.060517]], b_matrix_microsiemens: [[0.322521], [-0.104083, 0.339816], [-0.0396695, -0.0661632, 0.306646]]}
+  - {from: 3, to: 4, r_ohm: 0.0503485, x_ohm: 0.0510417, b_microsiemens: 0.171182, phases: c}
+  - {from: 3, to: 5, r_ohm: 0.0818163, x_ohm: 0.0829427, b_microsiemens: 0.27817, phases: c}
+  - {from: 5, to: 6, r_ohm: 0.0629356, x_ohm: 0.0638021, b_microsiemens: 0.213977, phases: c}
+  - {from: 7, to: 8, r_matrix_ohm: [[0.0173333], [0.00590909, 0.0176742], [0.00581439, 0.00598485, 0.0174811]], x_matrix_ohm: [[0.0408333], [0.0190038, 0.0397045], [0.0145795, 0.0160455, 0.0403447]], b_matrix_microsiemens: [[0.215014], [-0.0693885, 0.226544], [-0.0264463, -0.0441088, 0.204431]]}
+  - {from: 8, to: 12, r_ohm: 0.056642, x_ohm: 0.0574219, b_microsiemens: 0.192579, phases: b}
+  - {from: 8, to: 9, r_ohm: 0.056642, x_ohm: 0.0574219, b_microsiemens: 0.192579, phases: a}
+  - {from: 8, to: 13, r_matrix_ohm: [[0.026], [0.00886364, 0.0265114], [0.00872159, 0.00897727, 0.0262216]], x_matrix_ohm: [[0.06125], [0.0285057, 0.0595568], [0.0218693, 0.0240682, 0.060517]], b_matrix_microsiemens: [[0.322521], [-0.104083, 0.339816], [-0.0396695, -0.0661632, 0.306646]]}
+  - {from: "9r", to: 14, r_ohm: 0.106991, x_ohm: 0.108464, b_microsiemens: 0.363761, phases: a}
+  - {from: 13, to: 34, r_ohm: 0.0377614, x_ohm: 0.0382812, b_microsiemens: 0.128386, phases: c}
+  - {from: 13, to: 18, r_matrix_ohm: [[0.0729062], [0.0246875, 0.0721094], [0.024375, 0.0239844, 0.0715]], x_matrix_ohm: [[0.163781], [0.0661875, 0.166422], [0.0783906, 0.0601406, 0.168438]], b_matrix_microsiemens: [[0.934494], [-0.181949, 0.843277], [-0.286228, -0.109091, 0.886932]]}
+  - {from: 14, to: 11, r_ohm: 0.0629356, x_ohm: 0.0638021, b_microsiemens: 0.213977, phases: a}
+  - {from: 14, to: 10, r_ohm: 0.0629356, x_ohm: 0.0638021, b_microsiemens: 0.213977, phases: a}
+  - {from: 15, to: 16, r_ohm: 0.0944034, x_ohm: 0.0957031, b_microsiemens: 0.320965, phases: c}
+  - {from: 15, to: 17, r_ohm: 0.0881098, x_ohm: 0.0893229, b_microsiemens: 0.299568, phases: c}
+  - {from: 18, to: 19, r_ohm: 0.0629356, x_ohm: 0.0638021, b_microsiemens: 0.213977, phases: a}
+  - {from: 18, to: 21, r_matrix_ohm: [[0.0265114], [0.00897727, 0.0262216], [0.00886364, 0.00872159, 0.026]], x_matrix_ohm: [[0.0595568], [0.0240682, 0.060517], [0.0285057, 0.0218693, 0.06125]], b_matrix_microsiemens: [[0.339816], [-0.0661632, 0.306646], [-0.104083, -0.0396695, 0.322521]]}
+  - {from: 19, to: 20, r_ohm: 0.0818163, x_ohm: 0.0829427, b_microsiemens: 0.27817, phases: a}
+  - {from: 21, to: 22, r_ohm: 0.132165, x_ohm: 0.133984, b_microsiemens: 0.449352, phases: b}
+  - {from: 21, to: 23, r_matrix_ohm: [[0.0220928], [0.00748106, 0.0218513], [0.00738636, 0.00726799, 0.0216667]], x_matrix_ohm: [[0.0496307], [0.0200568, 0.0504309], [0.0237547, 0.0182244, 0.0510417]], b_matrix_microsiemens: [[0.28318], [-0.055136, 0.255538], [-0.0867356, -0.0330579, 0.268767]]}
+  - {from: 23, to: 24, r_ohm: 0.138458, x_ohm: 0.140365, b_microsiemens: 0.470749, phases: c}
+  - {from: 23, to: 25, r_matrix_ohm: [[0.0243021], [0.00822917, 0.0240365], [0.008125, 0.00799479, 0.0238333]], x_matrix_ohm: [[0.0545937], [0.0220625, 0.055474], [0.0261302, 0.0200469, 0.0561458]], b_matrix_microsiemens: [[0.311498], [-0.0606496, 0.281092], [-0.0954092, -0.0363637, 0.295644]]}
+  - {from: "25r", to: 26, phases: ac, r_matrix_ohm: [[0.0303333], [0.0101752, 0.0305919]], x_matrix_ohm: [[0.0714583], [0.0255142, 0.0706032]], b_matrix_microsiemens: [[0.339081], [-0.0699254, 0.342727]]}
+  - {from: 25, to: 28, r_matrix_ohm: [[0.0176742], [0.00598485, 0.0174811], [0.00590909, 0.00581439, 0.0173333]], x_matrix_ohm: [[0.0397045], [0.0160455, 0.0403447], [0.0190038, 0.0145795, 0.0408333]], b_matrix_microsiemens: [[0.226544], [-0.0441088, 0.204431], [-0.0693885, -0.0264463, 0.215014]]}
+  - {from: 26, to: 27, phases: ac, r_matrix_ohm: [[0.0238333], [0.00799479, 0.0240365]], x_matrix_ohm: [[0.0561458], [0.0200469, 0.055474]], b_matrix_microsiemens: [[0.266421], [-0.0549414, 0.269285]]}
+  - {from: 26, to: 31, r_ohm: 0.056642, x_ohm: 0.0574219, b_microsiemens: 0.192579, phases: c}
+  - {from: 27, to: 33, r_ohm: 0.125871, x_ohm: 0.127604, b_microsiemens: 0.427954, phases: a}
+  - {from: 28, to: 29, r_matrix_ohm: [[0.0265114], [0.00897727, 0.0262216], [0.00886364, 0.00872159, 0.026]], x_matrix_ohm: [[0.0595568], [0.0240682, 0.060517], [0.0285057, 0.0218693, 0.06125]], b_matrix_microsiemens: [[0.339816], [-0.0661632, 0.306646], [-0.104083, -0.0396695, 0.322521]]}
+  - {from: 29, to: 30, r_matrix_ohm: [[0.0309299], [0.0104735, 0.0305919], [0.0103409, 0.0101752, 0.0303333]], x_matrix_ohm: [[0.069483], [0.0280795, 0.0706032], [0.0332566, 0.0255142, 0.0714583]], b_matrix_microsiemens: [[0.396452], [-0.0771904, 0.357754], [-0.12143, -0.0462811, 0.376274]]}
+  - {from: 30, to: 250, r_matrix_ohm: [[0.0176742], [0.00598485, 0.0174811], [0.00590909, 0.00581439, 0.0173333]], x_matrix_ohm: [[0.0397045], [0.0160455, 0.0403447], [0.0190038, 0.0145795, 0.0408333]], b_matrix_microsiemens: [[0.226544], [-0.0441088, 0.204431], [-0.0693885, -0.0264463, 0.215014]]}
+  - {from: 31, to: 32, r_ohm: 0.0755227, x_ohm: 0.0765625, b_microsiemens: 0.256772, phases: c}
+  - {from: 34, to: 15, r_ohm: 0.0251742, x_ohm: 0.0255208, b_microsiemens: 0.0855908, phases: c}
+  - {from: 35, to: 36, phases: ab, r_matrix_ohm: [[0.0563333], [0.0188968, 0.0568134]], x_matrix_ohm: [[0.132708], [0.0473835, 0.13112]], b_matrix_microsiemens: [[0.629722], [-0.129862, 0.636493]]}
+  - {from: 35, to: 40, r_matrix_ohm: [[0.0216667], [0.00738636, 0.0220928], [0.00726799, 0.00748106, 0.0218513]], x_matrix_ohm: [[0.0510417], [0.0237547, 0.0496307], [0.0182244, 0.0200568, 0.0504309]], b_matrix_microsiemens: [[0.268767], [-0.0867356, 0.28318], [-0.0330579, -0.055136, 0.255538]]}
+  - {from: 36, to: 37, r_ohm: 0.0755227, x_ohm: 0.0765625, b_microsiemens: 0.256772, phases: a}
+  - {from: 36, to: 38, r_ohm: 0.0629356, x_ohm: 0.0638021, b_microsiemens: 0.213977, phases: b}
+  - {from: 38, to: 39, r_ohm: 0.0818163, x_ohm: 0.0829427, b_microsiemens: 0.27817, phases: b}
+  - {from: 40, to: 41, r_ohm: 0.0818163, x_ohm: 0.0829427, b_microsiemens: 0.27817, phases: c}
+  - {from: 40, to: 42, r_matrix_ohm: [[0.0216667], [0.00738636, 0.0220928], [0.00726799, 0.00748106, 0.0218513]], x_matrix_ohm: [[0.0510417], [0.0237547, 0.0496307], [0.0182244, 0.0200568, 0.0504309]], b_matrix_microsiemens: [[0.268767], [-0.0867356, 0.28318], [-0.0330579, -0.055136, 0.255538]]}
+  - {from: 42, to: 43, r_ohm: 0.125871, x_ohm: 0.127604, b_microsiemens: 0.427954, phases: b}
+  - {from: 42, to: 44, r_matrix_ohm: [[0.0173333], [0.00590909, 0.0176742], [0.00581439, 0.00598485, 0.0174811]], x_matrix_ohm: [[0.0408333], [0.0190038, 0.0397045], [0.0145795, 0.0160455, 0.0403447]], b_matrix_microsiemens: [[0.215014], [-0.0693885, 0.226544], [-0.0264463, -0.0441088, 0.204431]]}
+  - {from: 44, to: 45, r_ohm: 0.0503485, x_ohm: 0.0510417, b_microsiemens: 0.171182, phases: a}
+  - {from: 44, to: 47, r_matrix_ohm: [[0.0216667], [0.00738636, 0.0220928], [0.00726799, 0.00748106, 0.0218513]], x_matrix_ohm: [[0.0510417], [0.0237547, 0.0496307], [0.0182244, 0.0200568, 0.0504309]], b_matrix_microsiemens: [[0.268767], [-0.0867356, 0.28318], [-0.0330579, -0.055136, 0.255538]]}
+  - {from: 45, to: 46, r_ohm: 0.0755227, x_ohm: 0.0765625, b_microsiemens: 0.256772, phases: a}
+  - {from: 47, to: 48, r_matrix_ohm: [[0.0131108], [0.00448864, 0.0132557], [0.0043608, 0.00443182, 0.013]], x_matrix_ohm: [[0.0302585], [0.0120341, 0.0297784], [0.0109347, 0.0142528, 0.030625]], b_matrix_microsiemens: [[0.153323], [-0.0330816, 0.169908], [-0.0198348, -0.0520414, 0.16126]]}
+  - {from: 47, to: 49, r_matrix_ohm: [[0.0218513], [0.00748106, 0.0220928], [0.00726799, 0.00738636, 0.0216667]], x_matrix_ohm: [[0.0504309], [0.0200568, 0.0496307], [0.0182244, 0.0237547, 0.0510417]], b_matrix_microsiemens: [[0.255538], [-0.055136, 0.28318], [-0.0330579, -0.0867356, 0.268767]]}
+  - {from: 49, to: 50, r_matrix_ohm: [[0.0218513], [0.00748106, 0.0220928], [0.00726799, 0.00738636, 0.0216667]], x_matrix_ohm: [[0.0504309], [0.0200568, 0.0496307], [0.0182244, 0.0237547, 0.0510417]], b_matrix_microsiemens: [[0.255538], [-0.055136, 0.28318], [-0.0330579, -0.0867356, 0.268767]]}
+  - {from: 50, to: 51, r_matrix_ohm: [[0.0218513], [0.00748106, 0.0220928], [0.00726799, 0.00738636, 0.0216667]], x_matrix_ohm: [[0.0504309], [0.0200568, 0.0496307], [0.0182244, 0.0237547, 0.0510417]], b_matrix_microsiemens: [[0.255538], [-0.055136, 0.28318], [-0.0330579, -0.0867356, 0.268767]]}
+  - {from: 51, to: 151, r_matrix_ohm: [[0.0437027], [0.0149621, 0.0441856], [0.014536, 0.0147727, 0.0433333]], x_matrix_ohm: [[0.100862], [0.0401136, 0.0992614], [0.0364489, 0.0475095, 0.102083]], b_matrix_microsiemens: [[0.511077], [-0.110272, 0.56636], [-0.0661159, -0.173471, 0.537535]]}
+  - {from: 52, to: 53, r_matrix_ohm: [[0.0173333], [0.00590909, 0.0176742], [0.00581439, 0.00598485, 0.0174811]], x_matrix_ohm: [[0.0408333], [0.0190038, 0.0397045], [0.0145795, 0.0160455, 0.0403447]], b_matrix_microsiemens: [[0.215014], [-0.0693885, 0.226544], [-0.0264463, -0.0441088, 0.204431]]}
+  - {from: 53, to: 54, r_matrix_ohm: [[0.0108333], [0.00369318, 0.0110464], [0.003634, 0.00374053, 0.0109257]], x_matrix_ohm: [[0.0255208], [0.0118774, 0.0248153], [0.00911222, 0.0100284, 0.0252154]], b_matrix_microsiemens: [[0.134384], [-0.0433678, 0.14159], [-0.016529, -0.027568, 0.127769]]}
+  - {from: 54, to: 55, r_matrix_ohm: [[0.0238333], [0.008125, 0.0243021], [0.00799479, 0.00822917, 0.0240365]], x_matrix_ohm: [[0.0561458], [0.0261302, 0.0545937], [0.0200469, 0.0220625, 0.055474]], b_matrix_microsiemens: [[0.295644], [-0.0954092, 0.311498], [-0.0363637, -0.0606496, 0.281092]]}
+  - {from: 54, to: 57, r_matrix_ohm: [[0.0305919], [0.0101752, 0.0303333], [0.0104735, 0.0103409, 0.0309299]], x_matrix_ohm: [[0.0706032], [0.0255142, 0.0714583], [0.0280795, 0.0332566, 0.069483]], b_matrix_microsiemens: [[0.357754], [-0.0462811, 0.376274], [-0.0771904, -0.12143, 0.396452]]}
+  - {from: 55, to: 56, r_matrix_ohm: [[0.0238333], [0.008125, 0.0243021], [0.00799479, 0.00822917, 0.0240365]], x_matrix_ohm: [[0.0561458], [0.0261302, 0.0545937], [0.0200469, 0.0220625, 0.055474]], b_matrix_microsiemens: [[0.295644], [-0.0954092, 0.311498], [-0.0363637, -0.0606496, 0.281092]]}
+  - {from: 57, to: 58, r_ohm: 0.0629356, x_ohm: 0.0638021, b_microsiemens: 0.213977, phases: b}
+  - {from: 57, to: 60, r_matrix_ohm: [[0.065554], [0.021804, 0.065], [0.0224432, 0.0221591, 0.0662784]], x_matrix_ohm: [[0.151293], [0.0546733, 0.153125], [0.0601705, 0.0712642, 0.148892]], b_matrix_microsiemens: [[0.766615], [-0.0991738, 0.806302], [-0.165408, -0.260207, 0.84954]]}
+  - {from: 58, to: 59, r_ohm: 0.0629356, x_ohm: 0.0638021, b_microsiemens: 0.213977, phases: b}
+  - {from: 60, to: 61, r_matrix_ohm: [[0.0486042], [0.01625, 0.0476667], [0.0164583, 0.0159896, 0.0480729]], x_matrix_ohm: [[0.109187], [0.0522604, 0.112292], [0.044125, 0.0400937, 0.110948]], b_matrix_microsiemens: [[0.622996], [-0.190818, 0.591288], [-0.121299, -0.0727275, 0.562185]]}
+  - {from: 60, to: 62, r_matrix_ohm: [[0.0720123], [0.0246117, 0.0725805], [0.0233144, 0.0246117, 0.0720123]], x_matrix_ohm: [[0.0356108], [0.0131392, 0.033911], [0.0102131, 0.0131392, 0.0356108]], b_matrix_microsiemens: [[3.18289], [0, 3.18289], [0, 0, 3.18289]]}
+  - {from: 62, to: 63, r_matrix_ohm: [[0.0504086], [0.0172282, 0.0508063], [0.0163201, 0.0172282, 0.0504086]], x_matrix_ohm: [[0.0249276], [0.00919744, 0.0237377], [0.00714915, 0.00919744, 0.0249276]], b_matrix_microsiemens: [[2.22802], [0, 2.22802], [0, 0, 2.22802]]}
+  - {from: 63, to: 64, r_matrix_ohm: [[0.100817], [0.0344564, 0.101613], [0.0326402, 0.0344564, 0.100817]], x_matrix_ohm: [[0.0498551], [0.0183949, 0.0474754], [0.0142983, 0.0183949, 0.0498551]], b_matrix_microsiemens: [[4.45604], [0, 4.45604], [0, 0, 4.45604]]}
+  - {from: 64, to: 65, r_matrix_ohm: [[0.122421], [0.04184, 0.123387], [0.0396345, 0.04184, 0.122421]], x_matrix_ohm: [[0.0605384], [0.0223366, 0.0576487], [0.0173622, 0.0223366, 0.0605384]], b_matrix_microsiemens: [[5.41091], [0, 5.41091], [0, 0, 5.41091]]}
+  - {from: 65, to: 66, r_matrix_ohm: [[0.093616], [0.0319953, 0.0943546], [0.0303087, 0.0319953, 0.093616]], x_matrix_ohm: [[0.046294], [0.017081, 0.0440843], [0.013277, 0.017081, 0.046294]], b_matrix_microsiemens: [[4.13776], [0, 4.13776], [0, 0, 4.13776]]}
+  - {from: 67, to: 68, r_ohm: 0.0503485, x_ohm: 0.0510417, b_microsiemens: 0.171182, phases: a}
+  - {from: 67, to: 72, r_matrix_ohm: [[0.0240365], [0.00799479, 0.0238333], [0.00822917, 0.008125, 0.0243021]], x_matrix_ohm: [[0.055474], [0.0200469, 0.0561458], [0.0220625, 0.0261302, 0.0545937]], b_matrix_microsiemens: [[0.281092], [-0.0363637, 0.295644], [-0.0606496, -0.0954092, 0.311498]]}
+  - {from: 67, to: 97, r_matrix_ohm: [[0.0218513], [0.00726799, 0.0216667], [0.00748106, 0.00738636, 0.0220928]], x_matrix_ohm: [[0.0504309], [0.0182244, 0.0510417], [0.0200568, 0.0237547, 0.0496307]], b_matrix_microsiemens: [[0.255538], [-0.0330579, 0.268767], [-0.055136, -0.0867356, 0.28318]]}
+  - {from: 68, to: 69, r_ohm: 0.0692292, x_ohm: 0.0701823, b_microsiemens: 0.235375, phases: a}
+  - {from: 69, to: 70, r_ohm: 0.0818163, x_ohm: 0.0829427, b_microsiemens: 0.27817, phases: a}
+  - {from: 70, to: 71, r_ohm: 0.0692292, x_ohm: 0.0701823, b_microsiemens: 0.235375, phases: a}
+  - {from: 72, to: 73, r_ohm: 0.0692292, x_ohm: 0.0701823, b_microsiemens: 0.235375, phases: c}
+  - {from: 72, to: 76, r_matrix_ohm: [[0.0174811], [0.00581439, 0.0173333], [0.00598485, 0.00590909, 0.0176742]], x_matrix_ohm: [[0.0403447], [0.0145795, 0.0408333], [0.0160455, 0.0190038, 0.0397045]], b_matrix_microsiemens: [[0.204431], [-0.0264463, 0.215014], [-0.0441088, -0.0693885, 0.226544]]}
+  - {from: 73, to: 74, r_ohm: 0.0881098, x_ohm: 0.0893229, b_microsiemens: 0.299568, phases: c}
+  - {from: 74, to: 75, r_ohm: 0.100697, x_ohm: 0.102083, b_microsiemens: 0.342363, phases: c}
+  - {from: 76, to: 77, r_matrix_ohm: [[0.0346667], [0.0116288, 0.0349621], [0.0118182, 0.0119697, 0.0353485]], x_matrix_ohm: [[0.0816667], [0.0291591, 0.0806894], [0.0380076, 0.0320909, 0.0794091]], b_matrix_microsiemens: [[0.430028], [-0.0528927, 0.408862], [-0.138777, -0.0882176, 0.453088]]}
+  - {from: 76, to: 86, r_matrix_ohm: [[0.0611837], [0.0203504, 0.0606667], [0.020947, 0.0206818, 0.0618598]], x_matrix_ohm: [[0.141206], [0.0510284, 0.142917], [0.0561591, 0.0665133, 0.138966]], b_matrix_microsiemens: [[0.715508], [-0.0925622, 0.752549], [-0.154381, -0.24286, 0.792904]]}
+  - {from: 77, to: 78, r_matrix_ohm: [[0.00866667], [0.0029072, 0.00874053], [0.00295455, 0.00299242, 0.00883712]], x_matrix_ohm: [[0.0204167], [0.00728977, 0.0201723], [0.00950189, 0.00802273, 0.0198523]], b_matrix_microsiemens: [[0.107507], [-0.0132232, 0.102215], [-0.0346943, -0.0220544, 0.113272]]}
+  - {from: 78, to: 79, r_matrix_ohm: [[0.0195], [0.00654119, 0.0196662], [0.00664773, 0.00673295, 0.0198835]], x_matrix_ohm: [[0.0459375], [0.016402, 0.0453878], [0.0213793, 0.0180511, 0.0446676]], b_matrix_microsiemens: [[0.241891], [-0.0297521, 0.229985], [-0.0780621, -0.0496224, 0.254862]]}
+  - {from: 78, to: 80, r_matrix_ohm: [[0.0411667], [0.0138092, 0.0415175], [0.0140341, 0.014214, 0.0419763]], x_matrix_ohm: [[0.0969792], [0.0346264, 0.0958187], [0.045134, 0.038108, 0.0942983]], b_matrix_microsiemens: [[0.510658], [-0.0628101, 0.485523], [-0.164798, -0.104758, 0.538042]]}
+  - {from: 80, to: 81, r_matrix_ohm: [[0.0151667], [0.00508759, 0.0152959], [0.00517045, 0.00523674, 0.015465]], x_matrix_ohm: [[0.0357292], [0.0127571, 0.0353016], [0.0166283, 0.0140398, 0.0347415]], b_matrix_microsiemens: [[0.188137], [-0.0231406, 0.178877], [-0.060715, -0.0385952, 0.198226]]}
+  - {from: 81, to: 82, r_matrix_ohm: [[0.0216667], [0.00726799, 0.0218513], [0.00738636, 0.00748106, 0.0220928]], x_matrix_ohm: [[0.0510417], [0.0182244, 0.0504309], [0.0237547, 0.0200568, 0.0496307]], b_matrix_microsiemens: [[0.268767], [-0.0330579, 0.255538], [-0.0867356, -0.055136, 0.28318]]}
+  - {from: 81, to: 84, r_ohm: 0.169926, x_ohm: 0.172266, b_microsiemens: 0.577738, phases: c}
+  - {from: 82, to: 83, r_matrix_ohm: [[0.0216667], [0.00726799, 0.0218513], [0.00738636, 0.00748106, 0.0220928]], x_matrix_ohm: [[0.0510417], [0.0182244, 0.0504309], [0.0237547, 0.0200568, 0.0496307]], b_matrix_microsiemens: [[0.268767], [-0.0330579, 0.255538], [-0.0867356, -0.055136, 0.28318]]}
+  - {from: 84, to: 85, r_ohm: 0.119578, x_ohm: 0.121224, b_microsiemens: 0.406556, phases: c}
+  - {from: 86, to: 87, r_matrix_ohm: [[0.039], [0.0130824, 0.0393324], [0.0132955, 0.0134659, 0.039767]], x_matrix_ohm: [[0.091875], [0.032804, 0.0907756], [0.0427585, 0.0361023, 0.0893352]], b_matrix_microsiemens: [[0.483781], [-0.0595043, 0.459969], [-0.156124, -0.0992448, 0.509724]]}
+  - {from: 87, to: 88, r_ohm: 0.0440549, x_ohm: 0.0446615, b_microsiemens: 0.149784, phases: a}
+  - {from: 87, to: 89, r_matrix_ohm: [[0.0238333], [0.00799479, 0.0240365], [0.008125, 0.00822917, 0.0243021]], x_matrix_ohm: [[0.0561458], [0.0200469, 0.055474], [0.0261302, 0.0220625, 0.0545937]], b_matrix_microsiemens: [[0.295644], [-0.0363637, 0.281092], [-0.0954092, -0.0606496, 0.311498]]}
+  - {from: 89, to: 90, r_ohm: 0.0629356, x_ohm: 0.0638021, b_microsiemens: 0.213977, phases: b}
+  - {from: 89, to: 91, r_matrix_ohm: [[0.0195], [0.00654119, 0.0196662], [0.00664773, 0.00673295, 0.0198835]], x_matrix_ohm: [[0.0459375], [0.016402, 0.0453878], [0.0213793, 0.0180511, 0.0446676]], b_matrix_microsiemens: [[0.241891], [-0.0297521, 0.229985], [-0.0780621, -0.0496224, 0.254862]]}
+  - {from: 91, to: 92, r_ohm: 0.0755227, x_ohm: 0.0765625, b_microsiemens: 0.256772, phases: c}
+  - {from: 91, to: 93, r_matrix_ohm: [[0.0195], [0.00654119, 0.0196662], [0.00664773, 0.00673295, 0.0198835]], x_matrix_ohm: [[0.0459375], [0.016402, 0.0453878], [0.0213793, 0.0180511, 0.0446676]], b_matrix_microsiemens: [[0.241891], [-0.0297521, 0.229985], [-0.0780621, -0.0496224, 0.254862]]}
+  - {from: 93, to: 94, r_ohm: 0.0692292, x_ohm: 0.0701823, b_microsiemens: 0.235375, phases: a}
+  - {from: 93, to: 95, r_matrix_ohm: [[0.026], [0.00872159, 0.0262216], [0.00886364, 0.00897727, 0.0265114]], x_matrix_ohm: [[0.06125], [0.0218693, 0.060517], [0.0285057, 0.0240682, 0.0595568]], b_matrix_microsiemens: [[0.322521], [-0.0396695, 0.306646], [-0.104083, -0.0661632, 0.339816]]}
+  - {from: 95, to: 96, r_ohm: 0.0503485, x_ohm: 0.0510417, b_microsiemens: 0.171182, phases: b}
+  - {from: 97, to: 98, r_matrix_ohm: [[0.0240365], [0.00799479, 0.0238333], [0.00822917, 0.008125, 0.0243021]], x_matrix_ohm: [[0.055474], [0.0200469, 0.0561458], [0.0220625, 0.0261302, 0.0545937]], b_matrix_microsiemens: [[0.281092], [-0.0363637, 0.295644], [-0.0606496, -0.0954092, 0.311498]]}
+  - {from: 98, to: 99, r_matrix_ohm: [[0.0480729], [0.0159896, 0.0476667], [0.0164583, 0.01625, 0.0486042]], x_matrix_ohm: [[0.110948], [0.0400937, 0.112292], [0.044125, 0.0522604, 0.109187]], b_matrix_microsiemens: [[0.562185], [-0.0727275, 0.591288], [-0.121299, -0.190818, 0.622996]]}
+  - {from: 99, to: 100, r_matrix_ohm: [[0.0262216], [0.00872159, 0.026], [0.00897727, 0.00886364, 0.0265114]], x_matrix_ohm: [[0.060517], [0.0218693, 0.06125], [0.0240682, 0.0285057, 0.0595568]], b_matrix_microsiemens: [[0.306646], [-0.0396695, 0.322521], [-0.0661632, -0.104083, 0.339816]]}
+  - {from: 100, to: 450, r_matrix_ohm: [[0.0699242], [0.0232576, 0.0693333], [0.0239394, 0.0236364, 0.070697]], x_matrix_ohm: [[0.161379], [0.0583182, 0.163333], [0.0641818, 0.0760152, 0.158818]], b_matrix_microsiemens: [[0.817723], [-0.105785, 0.860055], [-0.176435, -0.277554, 0.906176]]}
+  - {from: 197, to: 101, r_matrix_ohm: [[0.0218513], [0.00726799, 0.0216667], [0.00748106, 0.00738636, 0.0220928]], x_matrix_ohm: [[0.0504309], [0.0182244, 0.0510417], [0.0200568, 0.0237547, 0.0496307]], b_matrix_microsiemens: [[0.255538], [-0.0330579, 0.268767], [-0.055136, -0.0867356, 0.28318]]}
+  - {from: 101, to: 102, r_ohm: 0.056642, x_ohm: 0.0574219, b_microsiemens: 0.192579, phases: c}
+  - {from: 101, to: 105, r_matrix_ohm: [[0.0240365], [0.00799479, 0.0238333], [0.00822917, 0.008125, 0.0243021]], x_matrix_ohm: [[0.055474], [0.0200469, 0.0561458], [0.0220625, 0.0261302, 0.0545937]], b_matrix_microsiemens: [[0.281092], [-0.0363637, 0.295644], [-0.0606496, -0.0954092, 0.311498]]}
+  - {from: 102, to: 103, r_ohm: 0.0818163, x_ohm: 0.0829427, b_microsiemens: 0.27817, phases: c}
+  - {from: 103, to: 104, r_ohm: 0.17622, x_ohm: 0.178646, b_microsiemens: 0.599136, phases: c}
+  - {from: 105, to: 106, r_ohm: 0.056642, x_ohm: 0.0574219, b_microsiemens: 0.192579, phases: b}
+  - {from: 105, to: 108, r_matrix_ohm: [[0.0284067], [0.00944839, 0.0281667], [0.00972538, 0.00960227, 0.0287206]], x_matrix_ohm: [[0.0655601], [0.0236918, 0.0663542], [0.0260739, 0.0308812, 0.0645199]], b_matrix_microsiemens: [[0.3322], [-0.0429753, 0.349398], [-0.0716768, -0.112756, 0.368134]]}
+  - {from: 106, to: 107, r_ohm: 0.144752, x_ohm: 0.146745, b_microsiemens: 0.492147, phases: b}
+  - {from: 108, to: 109, r_ohm: 0.113284, x_ohm: 0.114844, b_microsiemens: 0.385159, phases: a}
+  - {from: 108, to: 300, r_matrix_ohm: [[0.0874053], [0.029072, 0.0866667], [0.0299242, 0.0295455, 0.0883712]], x_matrix_ohm: [[0.201723], [0.0728977, 0.204167], [0.0802273, 0.0950189, 0.198523]], b_matrix_microsiemens: [[1.02215], [-0.132232, 1.07507], [-0.220544, -0.346943, 1.13272]]}
+  - {from: 109, to: 110, r_ohm: 0.0755227, x_ohm: 0.0765625, b_microsiemens: 0.256772, phases: a}
+  - {from: 110, to: 111, r_ohm: 0.144752, x_ohm: 0.146745, b_microsiemens: 0.492147, phases: a}
+  - {from: 110, to: 112, r_ohm: 0.0314678, x_ohm: 0.031901, b_microsiemens: 0.106988, phases: a}
+  - {from: 112, to: 113, r_ohm: 0.132165, x_ohm: 0.133984, b_microsiemens: 0.449352, phases: a}
+  - {from: 113, to: 114, r_ohm: 0.0818163, x_ohm: 0.0829427, b_microsiemens: 0.27817, phases: a}
+  - {from: 135, to: 35, r_matrix_ohm: [[0.032777], [0.0112216, 0.0331392], [0.010902, 0.0110795, 0.0325]], x_matrix_ohm: [[0.0756463], [0.0300852, 0.074446], [0.0273366, 0.0356321, 0.0765625]], b_matrix_microsiemens: [[0.383308], [-0.082704, 0.42477], [-0.0495869, -0.130103, 0.403151]]}
+  - {from: 152, to: 52, r_matrix_ohm: [[0.0346667], [0.0118182, 0.0353485], [0.0116288, 0.0119697, 0.0349621]], x_matrix_ohm: [[0.0816667], [0.0380076, 0.0794091], [0.0291591, 0.0320909, 0.0806894]], b_matrix_microsiemens: [[0.430028], [-0.138777, 0.453088], [-0.0528927, -0.0882176, 0.408862]]}
+  - {from: "160r", to: 67, r_matrix_ohm: [[0.0303333], [0.0101752, 0.0305919], [0.0103409, 0.0104735, 0.0309299]], x_matrix_ohm: [[0.0714583], [0.0255142, 0.0706032], [0.0332566, 0.0280795, 0.069483]], b_matrix_microsiemens: [[0.376274], [-0.0462811, 0.357754], [-0.12143, -0.0771904, 0.396452]]}
+  - {from: "150r", to: 149, r_ohm: 1e-06, x_ohm: 0}
+  - {from: 13, to: 152, r_ohm: 1e-06, x_ohm: 0}
+  - {from: 18, to: 135, r_ohm: 1e-06, x_ohm: 0}
+  - {from: 60, to: 160, r_ohm: 1e-06, x_ohm: 0}
+  - {from: 97, to: 197, r_ohm: 1e-06, x_ohm: 0}
+  - {from: 61, to: "61s", r_ohm: 1e-06, x_ohm: 0}
+  - {from: 151, to: "300_open", r_ohm: 1e-06, x_ohm: 0}
+  - {from: 54, to: "94_open", r_ohm: 1e-06, x_ohm: 0, phases: a}
+  - {from: "61s", to: 610, rating_kva: 150, r_percent: 1.27, x_percent: 2.72, windings: [{connection: delta, kv: 4.16}, {connection: delta, kv: 0.48}]}
+  - {from: 9, to: "9r", rating_kva: 2000, r_percent: 1e-05, x_percent: 0.01, windings: [{phase: a, kv: 2.402}, {phase: a, kv: 2.402}]}
+  - {from: 25, to: "25r", rating_kva: 2000, r_percent: 1e-05, x_percent: 0.01, windings: [{phase: a, kv: 2.402}, {phase: a, kv: 2.402}]}
+  - {from: 160, to: "160r", rating_kva: 2000, r_percent: 1e-05, x_percent: 0.01, windings: [{phase: a, kv: 2.402}, {phase: a, kv: 2.402}]}
+  - {from: 25, to: "25r", rating_kva: 2000, r_percent: 1e-05, x_percent: 0.01, windings: [{phase: c, kv: 2.402}, {phase: c, kv: 2.402}]}
+  - {from: 160, to: "160r", rating_kva: 2000, r_percent: 1e-05, x_percent: 0.01, windings: [{phase: b, kv: 2.402}, {phase: b, kv: 2.402}]}
+  - {from: 160, to: "160r", rating_kva: 2000, r_percent: 1e-05, x_percent: 0.01, windings: [{phase: c, kv: 2.402}, {phase: c, kv: 2.402}]}
