@@ -276,14 +276,14 @@ def _faults(rows: SavedTable, span: range) -> list[Fault]:
 def _sensors(rows: SavedTable) -> tuple[list[SensorValue], NDArray[Any]]:
     """Each sensor at its value that came nearest to a limit, and the sensor of each row."""
     by_sensor = defaultdict(list)
-    for row, key in enumerate(zip(rows["quantity"], rows["place"], strict=True)):
-        by_sensor[key].append(row)
+    for row, (quantity, place) in enumerate(zip(rows["quantity"], rows["place"], strict=True)):
+        by_sensor[_text(quantity), _text(place)].append(row)
     sensors, columns = [], np.zeros(len(rows["step"]), dtype=int)
     for column, own in enumerate(by_sensor.values()):
         columns[own], measured = column, rows["measured"][own]
         for row in np.array(own)[np.isnan(measured)][:1]:
             raise InputError(
-                f"{rows.path}:{rows['file_line'][row]}: measured is empty. Restore it."
+                f"{rows.path}:{rows['file_line'][row]}: measured has no number. Restore it."
             )
         extremes = [_sensor_value(rows, own[k]) for k in (measured.argmin(), measured.argmax())]
         sensors.append(max(extremes, key=lambda value: value.use_of_limit))

@@ -1,9 +1,10 @@
 """Measured values in the record, the report and a merged folder."""
 
+import shutil
 from dataclasses import replace
 
 import pytest
-from field_support import MIDNIGHT, Meters, record_sites, sites
+from field_support import MIDNIGHT, Meters, sites
 from support import summary, table
 
 from dal_dispatch import load_case
@@ -13,6 +14,7 @@ from dal_dispatch.results.reader import read_run
 from dal_dispatch.results.recorder import Recorder
 from dal_dispatch.results.report import details, facts
 from dal_dispatch.results.summary import verdict
+from dal_dispatch.state import Sensor
 
 STREET = replace(load_case("street_noon"), horizon=1)
 TOO_HIGH = Violation("measured voltage out of band: c", "at 1.080 p.u.")
@@ -37,8 +39,13 @@ def records():
 
 
 @pytest.fixture(scope="module")
-def folders(tmp_path_factory):
-    return record_sites(street(), tmp_path_factory.mktemp("street"))
+def folders(records, tmp_path_factory):
+    """The sites' folders, in which only the line has a modelled value."""
+    (simulator, by_site), place = records, tmp_path_factory.mktemp("street")
+    for name, part in simulator.parts.items():
+        with Recorder.open(place / name, part, simulator.settings) as recorder:
+            recorder.add(replace(by_site[name], modelled={Sensor("from_end_kw", "0"): -30}))
+    return [place / name for name in simulator.parts]
 
 
 def test_a_sites_record_has_each_measured_value_with_its_limits(folders):
@@ -60,7 +67,8 @@ def test_merge_and_its_report_say_what_was_broken_and_where_the_model_disagrees(
     run = read_run(tmp_path / "whole")
     column = [sensor.place for sensor in run.sensors].index("c")
     assert run.measured[0, column] == 1.08
-    assert run.modelled[0, column] == pytest.approx(run.voltage_pu[0, -1], abs=0.005)
+    assert run.modelled[0, column] == pytest.approx(run.voltage_pu[0, -1])
+    assert run.modelled[0, 1 - column] == 30  # as its site had it
 
     headline, is_bad = facts.headline(run)
     assert is_bad
@@ -71,6 +79,17 @@ def test_merge_and_its_report_say_what_was_broken_and_where_the_model_disagrees(
     assert tones["Voltage, p.u."][1] != "good"
     shown = {found.title: found.rows for found in details.tables(run)}
     assert ("bus c", "1.080 p.u.") in [row[:2] for row in shown["Where the model disagrees"]]
+
+
+def test_a_saved_table_may_have_spaces_but_needs_its_values(folders, tmp_path, problems_of):
+    path = shutil.copytree(folders[2], tmp_path / "tail") / "sensors.csv"
+    text = path.read_text()
+    path.write_text(text.replace(",c,", ",c ,"))
+    assert [sensor.place for sensor in read_run(path.parent).sensors] == ["c"]
+    path.write_text(text.replace(",c,1.08,", ",c,,"))
+    assert problems_of(read_run, path.parent) == [
+        "tail/sensors.csv:2: measured has no number. Restore it."
+    ]
 
 
 def opened(records, folder):

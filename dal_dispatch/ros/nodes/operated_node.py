@@ -169,6 +169,8 @@ class OperatedNode(DispatchNode):
 
     def _record_violations(self) -> None:
         """Put each measured violation into the record when it begins, and not after the step."""
+        if self.is_done:  # the last step's record has them
+            return
         with self.informing("recording a violation"):
             self.recorder.add_violations(max(self.machine.step, 0), self.machine.violations)
 
