@@ -21,7 +21,8 @@ import numpy as np
 
 from dal_dispatch.algorithms.balancing import Balancer
 from dal_dispatch.algorithms.method import Method, Plan
-from dal_dispatch.arrays import Array, clamp, shifted
+from dal_dispatch.algorithms.tuning import Tuning
+from dal_dispatch.arrays import Array, shifted
 from dal_dispatch.case.neighbours import Link
 from dal_dispatch.network.boundary import Boundary
 from dal_dispatch.network.model import Network
@@ -38,7 +39,6 @@ SOFTENING = np.array([[0.5], [0.3]])  # the shares of the open flow and price ga
 # The least eigenvalue of a curve for a parent and for a child, over the proximal weight.
 UPWARDS, DOWNWARDS = 0.005, 8.0
 LOOP_STIFFENING = 4.0
-CEILINGS = 2.0, 1e5  # the range in which the bound on the slopes moves, after the full steps
 STALE_WEIGHT = 100.0  # of a link that was cut when the last step ended
 
 
@@ -86,7 +86,8 @@ class Admm(Method):
             self._used.add(key)
         self.program.connect(boundary, schedules, [c.weight.form for c in self._curves.values()])
         self._full_steps = FULL_STEP_ROUNDS + 4 * boundary.height
-        self._ceilings = dict.fromkeys(boundary.links, self.network.stiffest)
+        usual = self.network.proximal_weight, self.network.stiffest
+        self._tunings = {name: Tuning(*usual) for name in boundary.links}
         self._offers_heard = dict.fromkeys(boundary.links, 0)
         self._balancer: Balancer | None = None
 
@@ -102,16 +103,20 @@ class Admm(Method):
             weight, held_at[rows] = curves[name].weight, curves[name].own_flows
             offsets[rows] = prices - weight.times(flows)
             if is_newton and name in boundary.children:
-                proximal[rows] = self.network.proximal_weight * _dearness(prices)
+                proximal[rows] = self._tunings[name].proximal_weight * _dearness(prices)
                 weight = weight.plus(proximal[rows])
             weights.append(weight)
         solution = self.program.solve(offsets - proximal * held_at, weights)
 
         self._point = point = np.array([solution.flows, solution.prices])
         if curves and is_newton:
-            force = proximal * (solution.flows - held_at)
+            force, moved = proximal * (solution.flows - held_at), np.abs(point - anchor)
+            for name in boundary.children:
+                rows = boundary.links[name]
+                price_gap = (moved[1, rows] / _dearness(solution.prices[rows])).max()
+                self._tunings[name].see_flows(point[0, rows], price_gap < self._tolerance / 4)
             try:
-                self._offers = self._own_curves(solution, np.abs(point - anchor), force)
+                self._offers = self._own_curves(solution, moved, force)
             except np.linalg.LinAlgError:  # by rounding. Any weight leads to the same optimum
                 self._offers = {
                     name: (curve.weight, np.zeros_like(curve.own_flows))
@@ -152,7 +157,8 @@ class Admm(Method):
             return
         own, offered = self._point[:, self.boundary.links[neighbour]], self._offers[neighbour][0]
         if self._round > self._full_steps:
-            self._move_ceiling(neighbour, np.abs(own[0] + flows) * _dearness(prices))
+            flow_gap = (np.abs(own[0] + flows) * _dearness(prices)).max()
+            self._tunings[neighbour].see_gap(flows_agree=flow_gap < self._tolerance / 2)
         curve.anchor = own + RELAXATION * (curve.anchor - own)
         if self._balancer:
             curve.weight = form.diagonal(np.sqrt(curve.weight.diagonal() * offered.diagonal()))
@@ -160,17 +166,6 @@ class Admm(Method):
             # A line that closes a loop moves against the stiffness of both its ends, and gently.
             both = curve.weight.diagonal() + offered.diagonal()
             curve.weight = form.diagonal(LOOP_STIFFENING * both)
-
-    def _move_ceiling(self, neighbour: str, flow_gaps: Array) -> None:
-        """Lower the bound on a link's slopes while its flows agree, and raise it otherwise.
-
-        Between two rigid ends, the prices drift in each round by the weight times the difference
-        in flow. If that difference is within the tolerance, a lower weight lets the prices agree
-        too. If it is not, a higher one takes them quickly to where one end gives way.
-        """
-        factor = 0.5 if flow_gaps.max() < self._tolerance / 2 else 2.0
-        ceiling = factor * self._ceilings[neighbour]
-        self._ceilings[neighbour] = clamp(ceiling, *CEILINGS)
 
     def _make_boundary(self, cuts: frozenset[Link]) -> Boundary:
         return Boundary(self.network, cuts, relays=True)
@@ -216,8 +211,9 @@ class Admm(Method):
         for link, (name, rows) in enumerate(boundary.links.items()):
             stiffness = self._curvature.stiffness(link)
             is_parent, form = name == boundary.parent, self._curves[name].weight.form
-            least = network.proximal_weight * (UPWARDS if is_parent else DOWNWARDS)
-            weight = form.nearest(stiffness, least, self._ceilings[name], dearness[rows])
+            tuning = self._tunings[name]
+            least = tuning.proximal_weight * (UPWARDS if is_parent else DOWNWARDS)
+            weight = form.nearest(stiffness, least, tuning.ceiling, dearness[rows])
             offers[name] = (
                 weight,
                 self._curvature.felt(link, force) if is_parent else np.zeros_like(force[rows]),

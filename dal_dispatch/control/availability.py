@@ -20,13 +20,15 @@ class Availability:
         self._beta = {name: settings.of_link((part.name, name)).link_up for name in neighbours}
         self._gamma = dict.fromkeys([part.name, *neighbours], settings.activity)
         self._gamma |= {item.name: item.activity for item in settings.subsystems}
+        gammas = (self._gamma[name] for name in (part.name, *neighbours))
+        self.is_certain = min([*self._beta.values(), *gammas]) == 1  # no link ever misses a round
 
     def active(self, step: int, round_: int) -> bool:
         return self._draw(self._gamma[self._name], step, round_, self._name)
 
     def linked(self, neighbour: str, step: int, round_: int) -> bool:
         """Whether both ends and the link work: alpha of eq. 16."""
-        return (
+        return self.is_certain or (
             self._draw(self._beta[neighbour], step, round_, link_between(self._name, neighbour))
             and self._draw(self._gamma[neighbour], step, round_, neighbour)
             and self.active(step, round_)

@@ -26,6 +26,7 @@ from dal_dispatch.messages import Confirmation, Measurement, Outcome, Packet
 from dal_dispatch.qp.solvers import SolverError
 from dal_dispatch.settings import Settings
 
+_ROUNDS_IN_TURNS = 30  # and four more for each level of the spanning tree
 _TRIAL_GAP = 0.02  # in multiples of the case's scale: a plan this near has answered a trial price
 _TRIAL_ROUNDS = 15  # the most that admm spends on a trial, after news has crossed the network
 
@@ -61,6 +62,7 @@ class Negotiation:
         self._pace = (Lockstep if self._lockstep else Asynchronous)(now, self._period_s)
         self._agreement = Agreement(self._method.part, settings)
         self._outgoing: list[tuple[str, Packet]] = []
+        self._values: dict[str, Array] = {}  # of the current version's packets, by neighbour
         self._earlier_rounds = self._version = self._trial_began = 0
         self._confirmation: Confirmation | None = None
         self.plan: Plan | None = None
@@ -131,7 +133,7 @@ class Negotiation:
         linked = [
             channel for channel in self.in_use() if self._is_linked(channel, self._pace.round)
         ]
-        if self._lockstep or self._has_news or self._method.is_restless:
+        if self._method.is_restless or (self._has_news and self._is_own_turn()):
             self._solve([channel.name for channel in linked])
         if self.plan is None or self.plan.solution.boundary is not self._method.boundary:
             self._cut(self.channels.values(), "no solution")
@@ -140,10 +142,7 @@ class Negotiation:
             self._finish(Result.of_proof(self._agreement.records[self._version]), self._pace.round)
         else:
             for channel in linked:
-                rows = self._method.boundary.links[channel.name]
-                point = self.plan.solution.flows[rows].ravel(), self.plan.prices[rows].ravel()
-                extras = self._method.offer(channel.name), self._agreement.checkpoint(channel.name)
-                values = np.concatenate([*point, *extras])
+                values = self._values_for(channel.name, self.plan)
                 channel.outbox.append(
                     self._packet(channel, self._pace.round, values, self._confirmation)
                 )
@@ -175,6 +174,23 @@ class Negotiation:
         elif not chosen:
             self._give_up("abandoned")
 
+    def _is_own_turn(self) -> bool:
+        """Whether to solve in this round. Where no round is ever missed, neighbours take turns.
+
+        If all solved in every round, the odd and the even rounds would carry two separate
+        exchanges on a tree, each of which gets there as fast as both. The deepest subsystems
+        have the odd rounds. In a step that lasts, every round is used.
+        """
+        boundary, round_ = self._method.boundary, self._pace.round
+        takes_turns = (
+            self._lockstep
+            and self._context.availability.is_certain
+            and 1 < round_ <= _ROUNDS_IN_TURNS + 4 * boundary.height
+            and len(boundary.links) > 0
+            and not (boundary.has_loops or self._method.program.is_on_trial)
+        )
+        return not takes_turns or (round_ + boundary.height - boundary.depth) % 2 == 1
+
     def _solve(self, linked: list[str]) -> None:
         method, program = self._method, self._method.program
         is_logged = self.rounds % (1 << max(0, self.rounds.bit_length() - 5)) == 0
@@ -195,13 +211,15 @@ class Negotiation:
                 self._context.faults["solver failure"] += 1
                 return
         assert self.plan
-        self._has_news = program.is_on_trial or self.plan.inner_gap > self._agreement.tolerance / 10
+        is_inexact = self.plan.inner_gap > self._agreement.tolerance / 10
+        self._has_news = program.is_on_trial or is_inexact or (must_solve and self._lockstep)
         version = self._version + 1
         confirmation = None if program.is_on_trial else self._agreement.judge(version, self.plan)
         # A new version is news, which the neighbours answer. So a repeat keeps its old one.
         is_counting = program.is_on_trial and self._agreement.has_heard_all
         if must_solve or is_counting or confirmation != self._confirmation:
             self._version, self._confirmation = version, confirmation
+            self._values.clear()
 
     def _log(self, gap: float) -> None:
         round_ = self.rounds - self._lockstep
@@ -274,6 +292,14 @@ class Negotiation:
             self._send(channel, channel.outbox[-1])
 
     # Packets
+
+    def _values_for(self, neighbour: str, plan: Plan) -> Array:
+        if neighbour not in self._values:
+            rows = self._method.boundary.links[neighbour]
+            point = plan.solution.flows[rows].ravel(), plan.prices[rows].ravel()
+            extras = self._method.offer(neighbour), self._agreement.checkpoint(neighbour)
+            self._values[neighbour] = np.concatenate([*point, *extras])
+        return self._values[neighbour]
 
     def _is_linked(self, channel: Channel, round_: int) -> bool:
         return self._context.availability.linked(channel.name, self.measurement.step, round_)

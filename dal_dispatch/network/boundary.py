@@ -45,6 +45,9 @@ class Boundary:
         me, tree = part.name, part.graph.tree(part.name, cuts)
         relayed = tree.relayed if relays else frozenset()
         self.parent, self.height = tree.parents[me], tree.height
+        self.depth, above = 0, self.parent  # the links between it and the root
+        while above is not None:
+            self.depth, above = self.depth + 1, tree.parents[above]
         self.is_whole = cuts <= relayed  # no line of the island is held
         self.has_loops = len(tree.outside - relayed - cuts) > 0  # anywhere in the island
         own = {port.line: port for port in part.ports}

@@ -26,7 +26,7 @@ class Transport(Network):
     """`lines` are those that it models. The paper's methods split them all, and give none."""
 
     quantities = (ACTIVE_POWER,)
-    proximal_weight, stiffest = 3e-2, 1e3
+    proximal_weight, stiffest = 1e-2, 1e3
     is_linear = True
 
     def __init__(self, part: Slice, lines: Sequence[Line] | None = None) -> None:

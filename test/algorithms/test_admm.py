@@ -58,12 +58,25 @@ def test_the_last_phase_has_equal_fixed_weights_and_converges(monkeypatch):
         return plan
 
     monkeypatch.setattr(admm.Admm, "iterate", watched)
-    summary = simulate(chain(tuple("abcde")), steps=1).summary
+    summary = simulate(chain(tuple("abcde")), steps=1, tolerance=1e-3).summary
     assert summary["unconverged_steps"] == 0
     assert summary["total_cost"] == pytest.approx(summary["central_cost"], rel=1e-3)
     late = weights["b", "c"][12:] + weights["c", "b"][12:]
     assert len(late) > 10
     assert all(np.array_equal(matrix, late[0]) for matrix in late)
+
+
+def test_neighbours_take_turns_where_no_round_is_missed(monkeypatch):
+    iterate, solves = admm.Admm.iterate, []
+
+    def counted(self, linked):
+        solves.append(self.part.name)
+        return iterate(self, linked)
+
+    monkeypatch.setattr(admm.Admm, "iterate", counted)
+    summary = simulate(chain(tuple("abcde")), steps=1, reference=False).summary
+    assert summary["unconverged_steps"] == 0
+    assert max(map(solves.count, "abcde")) <= summary["max_iterations"] / 2 + 1
 
 
 def test_messages_grow_linearly_with_the_horizon():

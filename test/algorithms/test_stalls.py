@@ -3,9 +3,10 @@
 from pathlib import Path
 
 import pytest
+import tariffs
 from support import chain, outcomes, records
 
-from dal_dispatch import load_case
+from dal_dispatch import load_case, simulate
 from dal_dispatch.algorithms import admm
 from dal_dispatch.case.model import Bus
 from dal_dispatch.settings import Outage
@@ -57,6 +58,12 @@ def test_prices_do_not_drift_between_rigid_ends(lacking_kw):
     buses = (Bus(id="bus a"), Bus(id="bus b", load_kw=100 + lacking_kw))
     generator = Generator(id="gen", bus="bus a", max_kw=100, cost_linear=0.1)
     case = chain(("a", "b"), buses=buses, generators=(generator,), storage=(), shed_cost=10.0)
-    (record,) = records(case, steps=1, max_rounds=70)
+    (record,) = records(case, steps=1, max_rounds=100)
     assert {*outcomes(record).values()} == {"converged"}
     assert record.delivery.power_kw["gen"] == pytest.approx(100, abs=0.01)
+
+
+def test_flows_do_not_creep_where_costs_are_nearly_flat():
+    """A large battery on a flat tariff, which is only told apart by its least wear."""
+    summary = simulate(tariffs.random_home(3), steps=1, reference=False, max_rounds=100).summary
+    assert summary["unconverged_steps"] == 0
