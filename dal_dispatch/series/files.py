@@ -23,8 +23,8 @@ from dal_dispatch.series.numbers import find_decimal, is_blank_cell, parse_quant
 from dal_dispatch.series.profiles import Profiles
 from dal_dispatch.series.source import Source
 from dal_dispatch.series.table import MAX_SPARE_COLUMNS, Table, read_table
-from dal_dispatch.series.time_zones import Times
-from dal_dispatch.series.timeline import Timeline, lay_out
+from dal_dispatch.series.time_zones import DAY, Times
+from dal_dispatch.series.timeline import GAP, Timeline, lay_out
 from dal_dispatch.series.window import Run, choose_window
 
 MAX_VALUES = 50_000_000
@@ -130,6 +130,9 @@ class ProfileFiles:
             times, used, [i for name in file.where or () for i in table.headings.find(name)]
         )
         whole = lay_out(times, file, self._run.step)
+        if period := _shorter_period(whole, self._run):
+            clock = dataclasses.replace(times.clock, period=period)
+            whole = lay_out(dataclasses.replace(times, clock=clock), file, self._run.step)
         # A counter's first reading only says where it begins.
         timeline = whole.without_first_span() if whole.is_counter else whole
         decimal = file.decimal or find_decimal(table, used)
@@ -194,6 +197,18 @@ class ProfileFiles:
             spare = table.cells.keys() - {column for _, column, _ in picks}
             picks += [(table.headings[column], column, False) for column in spare if is_narrow]
         yield from sorted(picks, key=lambda pick: pick[1])
+
+
+def _shorter_period(timeline: Timeline, run: Run) -> int | None:
+    """The length of an undated file that stops early in the day, if it is made for a short run.
+
+    That is so if it covers the case's own `steps` from midnight, and its length divides a day.
+    """
+    if timeline.clock.period != DAY or run.start or run.rolling or not run.steps:
+        return None
+    first, length = int(timeline.edges[0]), int(timeline.edges[-2])
+    stops_early = first == 0 and timeline.rows[-1] == GAP
+    return length if stops_early and run.steps * run.step <= length and DAY % length == 0 else None
 
 
 def _only_values(table: Table, source: Source) -> list[int]:

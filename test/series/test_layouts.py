@@ -160,3 +160,11 @@ def test_a_few_hours_at_either_end_of_quarter_hours_are_no_gap(read, problems_of
     assert values(read(text([0, 60, *range(120, 240, 15), 240, 300, 360]))) == list(range(7))
     holed = text([*range(0, 120, 15), 120, 180, *range(240, 360, 15)])
     assert "gap from 2025-10-01 02:15" in problems_of(read, holed)[0]
+
+
+def test_a_short_file_repeats_only_for_a_run_that_ends_within_it(read, problems_of):
+    text = "time,x\n00:00,1\n01:00,2\n02:00,3"
+    assert read(text, case="steps: 3").profiles.window("x", 0, 5).tolist() == [1, 2, 3, 1, 2]
+    assert "gap from 03:00 to 24:00" in problems_of(read, text, case="steps: 4")[0]
+    five_hours = text + "\n03:00,4\n04:00,5"
+    assert "gap from 05:00 to 24:00" in problems_of(read, five_hours, case="steps: 3")[0]
