@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from dal_dispatch.case.slice import Slice
 from dal_dispatch.feedback.compliance import Compliance, Patience
-from dal_dispatch.feedback.corrections import Corrections
+from dal_dispatch.feedback.corrections import Corrections, for_any_phase
 from dal_dispatch.messages import Measurement, Readings, Setpoints
 from dal_dispatch.state import Sensor
 
@@ -38,7 +38,7 @@ class OwnFeedback:
             self._compliance.observe(readings, last, 0.0)
             if self._compliance.version == version:  # or else the plan does not tell what flowed
                 measured = measurement.sensor_values(unit.id for unit in self._case.grid)
-                self._corrections.learn(measured, expected)
+                self._corrections.learn(measured, for_any_phase(expected))
         self._is_answered = False
         self._compliance.end_step()
         self._corrections.end_step()

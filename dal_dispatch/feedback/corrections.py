@@ -10,7 +10,7 @@ from dal_dispatch.case.own_lines import lines_of
 from dal_dispatch.case.slice import Slice
 from dal_dispatch.documents.text import printable
 from dal_dispatch.feedback.biases import Bias, FlowBias, VoltageBias
-from dal_dispatch.state import Sensor, State
+from dal_dispatch.state import PHASES, Sensor, State
 
 S = TypeVar("S", bound=State)
 
@@ -200,6 +200,24 @@ class Corrections:
                     }
                     queue.append(other)
         return {bus: phases for bus, phases in found.items() if any(map(any, phases.values()))}
+
+
+def for_any_phase(modelled: Mapping[Sensor, float]) -> dict[Sensor, float]:
+    """A model's values, for sensors that tell phases apart and for those that do not.
+
+    A balanced model's one voltage stands for each phase. A sensor that names no phase is compared
+    with the mean of its bus.
+    """
+    by_bus: dict[str, dict[str, float]] = defaultdict(dict)
+    for sensor, pu in modelled.items():
+        if sensor.quantity == "voltage_pu":
+            by_bus[sensor.place][sensor.phase] = pu
+    values = {}
+    for bus, phases in by_bus.items():
+        missing = PHASES if phases.keys() == {""} else ("",)
+        mean_pu = sum(phases.values()) / len(phases)
+        values |= {Sensor("voltage_pu", bus, phase): mean_pu for phase in missing}
+    return values | dict(modelled)
 
 
 def _is_grid_meter(sensor: Sensor) -> bool:

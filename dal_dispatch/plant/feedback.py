@@ -7,7 +7,7 @@ from dataclasses import replace
 from dal_dispatch.case.model import Case
 from dal_dispatch.case.slice import Slice
 from dal_dispatch.feedback.compliance import Compliance, Patience, S
-from dal_dispatch.feedback.corrections import Corrections
+from dal_dispatch.feedback.corrections import Corrections, for_any_phase
 from dal_dispatch.messages import Readings
 from dal_dispatch.plant.equipment import Targets
 from dal_dispatch.plant.meters import Breach, breaches
@@ -76,9 +76,7 @@ class Feedback:
 
     def learn(self, measured: Mapping[Sensor, float], modelled: Mapping[Sensor, float]) -> None:
         """Compare the sensors' values of one moment with what the model gives for it."""
-        # In a balanced case, the model's one voltage at a bus stands for each of its phases.
-        whole = {sensor: sensor._replace(phase="") for sensor in measured}
-        modelled = {s: modelled[one] for s, one in whole.items() if one in modelled} | {**modelled}
+        modelled = for_any_phase(modelled)
         for corrections in self.corrections.values():
             corrections.learn(measured, modelled)
         self._compared = measured, {s: modelled[s] for s in measured if s in modelled}

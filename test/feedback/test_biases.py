@@ -3,6 +3,8 @@
 import pytest
 
 from dal_dispatch.feedback.biases import FlowBias, VoltageBias
+from dal_dispatch.feedback.corrections import for_any_phase
+from dal_dispatch.state import Sensor
 
 BAND = (0.95, 1.05)
 
@@ -54,3 +56,10 @@ def test_a_sensor_that_drops_and_stays_hardly_relaxes_a_limit():
 def test_a_sensor_that_moves_again_is_believed_again():
     bias = taught(VoltageBias(BAND), (1.09, 1.05), (1.09, 1.01), (1.06, 1.05))
     assert (bias.is_believed, bias.problem, bias.value[1]) == (True, "", pytest.approx(0.01))
+
+
+def test_a_sensor_is_compared_whether_or_not_it_and_the_model_know_phases():
+    given = {("one", ""): 1.02, ("two", "a"): 1.0, ("two", "c"): 1.04}
+    values = for_any_phase({Sensor("voltage_pu", *key): pu for key, pu in given.items()})
+    assert values[Sensor("voltage_pu", "one", "b")] == values[Sensor("voltage_pu", "two")] == 1.02
+    assert Sensor("voltage_pu", "two", "b") not in values
