@@ -16,6 +16,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import campaign_checks as checks
 from campaign_faults import FIRST, HEALED_AT, PERIOD_S, STEPS, Scenario, scenario
+from campaign_streets import on_a_street
 
 from dal_dispatch.case.model import Case
 from dal_dispatch.plant.record import StepRecord
@@ -24,6 +25,8 @@ from dal_dispatch.simulation.simulator import Simulator
 from dal_dispatch.simulation.sites import Jump, SiteSimulator
 from dal_dispatch.simulation.virtual_time import Crash, Sent
 from dal_dispatch.state import State
+
+STREET_EVERY = 10  # seeds
 
 
 class Watched:
@@ -78,7 +81,9 @@ class WatchedSites(Watched, SiteSimulator):
 def play(seed: int) -> tuple[list[str], Counter[str]]:
     """Every rule that a seed breaks, and how its controllers' steps ended."""
     drawn, outcomes = scenario(seed), Counter()
-    found = (with_sites if drawn.in_field else with_plant)(drawn, outcomes)
+    found = [*(with_sites if drawn.in_field else with_plant)(drawn, outcomes)]
+    if seed % STREET_EVERY == 0:
+        found += on_a_street(seed, outcomes)
     return [f"seed {seed}, step {step}: {text}" for step, text in found], outcomes
 
 

@@ -42,6 +42,7 @@ class _Miss(NamedTuple):
     is_above: bool
     nearest: float
     due_at: float
+    follows_change: bool  # it began with a new set point
 
 
 @dataclass
@@ -207,6 +208,11 @@ class Compliance:
         """Whether a unit is off its set point, and has not been judged yet."""
         return any(follower.miss for follower in self._followers.values())
 
+    @property
+    def is_settling(self) -> bool:
+        """Whether a unit may still be on its way to a new set point."""
+        return any(x.miss and x.miss.follows_change for x in self._followers.values())
+
     def problems(self) -> dict[str, str]:
         """The units that are not counted on in full."""
         return {
@@ -243,9 +249,10 @@ class Compliance:
         miss, steady_at = follower.miss, now + self._patience.steady_s
         if miss is None or miss.is_above != is_above:
             due_at = max(steady_at, follower.asked_at + self._patience.settling_s)
-            miss = _Miss(is_above, got, due_at)
+            follows_change = now <= follower.asked_at + self._patience.steady_s
+            miss = _Miss(is_above, got, due_at, follows_change)
         elif (miss.nearest - got if is_above else got - miss.nearest) > follower.tolerance / 2:
-            miss = _Miss(is_above, got, max(steady_at, miss.due_at))
+            miss = miss._replace(nearest=got, due_at=max(steady_at, miss.due_at))
         follower.miss = None if now >= miss.due_at else miss
         return follower.miss is None
 

@@ -15,6 +15,7 @@ from dal_dispatch.field.calls import Calls
 from dal_dispatch.field.clocks import HARMLESS
 from dal_dispatch.field.shared_flow import SharedFlow
 from dal_dispatch.field.site_plant import SitePlant
+from dal_dispatch.field.stillness import Stillness
 from dal_dispatch.messages import Measurement, Packet
 from dal_dispatch.plant.plant import Phase
 from dal_dispatch.settings import RosSettings
@@ -22,8 +23,6 @@ from dal_dispatch.state import Sensor
 
 _AGREEMENTS_A_STEP, _FLOWS_A_STEP = 6, 12  # in the long run
 _LAST_CALL_S = 10.0  # before the end of a step
-# A sensor that moves this far from its value in the last power flow asks for another.
-_MOVED_PU, _MOVED_SHARE = 0.004, 0.02
 
 
 class Reactions:
@@ -40,7 +39,8 @@ class Reactions:
         self._flows = Calls(period_s, _FLOWS_A_STEP, steady_s)
         self._flow: SharedFlow | None = None  # most sites never need one
         self._compared: Mapping[Sensor, float] | None = None  # None until this plan is compared
-        self._flow_wanted_since: float | None = None
+        self._comparing: Mapping[Sensor, float] = {}  # with the power flow that is running
+        self._stillness = Stillness(steady_s, part.scale.power_kw)
         self._relief_at = -math.inf
         self._has_breach = False  # that no agreement has answered
         self._is_breach_compared = False
@@ -78,6 +78,11 @@ class Reactions:
     def advance(self, now: float) -> tuple[list[tuple[str, Packet]], float]:
         """Do what is due. Returns the packets of the power flow, and when to call again."""
         self._relieve(now)
+        compliance = self._feedback.compliance
+        if self._is_agreeing():
+            self._stillness.restart(now)
+        moved_at = now if compliance.is_undecided else compliance.moved_at
+        self._stillness.note(self._feedback.measured, moved_at, now)
         left_s = self._left_s()
         has_time = left_s > min(_LAST_CALL_S, HARMLESS * self._plant.calendar.period_s)
         if has_time and self._plant.phase is Phase.DELIVERING and not self._is_busy():
@@ -97,7 +102,7 @@ class Reactions:
             return
         # The readings may be older than the last agreement, or its units still on their way.
         patience = self._plant.patience
-        is_moving = self._feedback.compliance.is_undecided
+        is_moving = self._feedback.compliance.is_settling
         if now >= self._plant.agreed_at + (patience.settling_s if is_moving else patience.steady_s):
             self._relief_at = now + self._settings.replan_s
             self._plant.relieve(now)
@@ -119,46 +124,31 @@ class Reactions:
             self._start_flow(self._flows.next_number(elapsed_s), now)
 
     def _is_flow_due(self, now: float) -> bool:
-        is_urgent = self._compared is None or (self._has_breach and not self._is_breach_compared)
-        if not (self._can_compare() and (is_urgent or self._has_moved())):
-            self._flow_wanted_since = None
+        if not (self._can_compare() and self._stillness.is_usable(now)):
             return False
-        if self._flow_wanted_since is None:
-            self._flow_wanted_since = now
-        # Readings of one moment fit together best once the units have stopped moving.
-        compliance, steady_s = self._feedback.compliance, self._plant.patience.steady_s
-        waited_s = now - self._flow_wanted_since
-        is_quiet = now - compliance.moved_at >= steady_s and not compliance.is_undecided
-        has_waited = waited_s >= (steady_s if is_quiet else 3 * steady_s)
-        return has_waited and self._flows.allows(now, is_urgent=is_urgent)
+        is_urgent = self._compared is None or (self._has_breach and not self._is_breach_compared)
+        has_moved = self._stillness.has_moved(self._feedback.measured, self._compared or {})
+        return (is_urgent or has_moved) and self._flows.allows(now, is_urgent=is_urgent)
 
     def _can_compare(self) -> bool:
         """Whether the site has a sensor for which its model gives a value."""
         is_ac = self._part.case.network == "ac"
         return any(is_ac or s.quantity.endswith("_kw") for s in self._feedback.measured)
 
-    def _has_moved(self) -> bool:
-        before = self._compared or {}
-        for sensor, value in self._feedback.measured.items():
-            most = _MOVED_SHARE * max(abs(value), self._part.scale.power_kw)
-            if sensor.quantity == "voltage_pu":
-                most = _MOVED_PU
-            if abs(value - before.get(sensor, math.inf)) > most:
-                return True
-        return False
-
     def _start_flow(self, number: int, now: float) -> None:
         self._flow = self._flow or SharedFlow(self._part, self._settings, self._incarnation)
         self._flows.join(number, now, is_new=not self._flow.is_running)
-        self._compared, self._flow_wanted_since = self._feedback.measured, None
+        self._comparing = self._feedback.measured if self._stillness.is_usable(now) else {}
         state, powers = self._plant.operating_point()
         self._flow.start(self._as_numbered(state), powers, self._controller.schedules, now)
 
     def _learn(self, modelled: Mapping[Sensor, float]) -> None:
-        self._is_breach_compared = self._has_breach
-        if modelled and self._compared:
-            self._feedback.learn(self._compared, modelled)
-        elif self._compared:
+        if not self._comparing:  # it has only taken part for a neighbour's sake
+            return
+        self._compared, self._is_breach_compared = self._comparing, self._has_breach
+        if modelled:
+            self._feedback.learn(self._comparing, modelled)
+        else:
             self._plant.faults["no power flow to compare the sensors with"] += 1
 
     def _agree_again(self, number: int, now: float) -> None:
@@ -170,9 +160,7 @@ class Reactions:
         self._corrections.note_agreement()
         self._agreed_version = self._feedback.compliance.version
         self._has_breach = self._is_breach_compared = False
-        if not (self._flow and self._flow.is_running):
-            self._compared = None
-        self._flow_wanted_since = None
+        self._compared = None
 
     def _as_numbered(self, measurement: Measurement) -> Measurement:
         """With the run and the step that packets carry, and half of the time that is left."""

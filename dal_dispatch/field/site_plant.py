@@ -22,7 +22,7 @@ from dal_dispatch.state import State
 _MOST_UNKNOWN = 0.1  # of a step; a shorter hole in a unit's readings takes the mean of the rest
 _JITTER = 0.01  # of a step, by which timers may shorten one
 _PATIENCE = Patience(steady_s=2.0, settling_s=15.0)
-_PATIENCE_IN_STEPS = Patience(0.05, 0.2)  # at most, where steps are short
+_PATIENCE_IN_STEPS = Patience(0.12, 0.3)  # at most, where steps are short
 
 
 class SitePlant(Plant):
