@@ -212,7 +212,7 @@ def for_any_phase(modelled: Mapping[Sensor, float]) -> dict[Sensor, float]:
     for sensor, pu in modelled.items():
         if sensor.quantity == "voltage_pu":
             by_bus[sensor.place][sensor.phase] = pu
-    values = {}
+    values: dict[Sensor, float] = {}
     for bus, phases in by_bus.items():
         missing = PHASES if phases.keys() == {""} else ("",)
         mean_pu = sum(phases.values()) / len(phases)
