@@ -79,7 +79,7 @@ class Reactions:
         """Do what is due. Returns the packets of the power flow, and when to call again."""
         self._relieve(now)
         compliance = self._feedback.compliance
-        if self._is_agreeing():
+        if self._agreements.number and self._is_agreeing():
             self._stillness.restart(now)
         moved_at = now if compliance.is_undecided else compliance.moved_at
         self._stillness.note(self._feedback.measured, moved_at, now)
@@ -124,7 +124,9 @@ class Reactions:
             self._start_flow(self._flows.next_number(elapsed_s), now)
 
     def _is_flow_due(self, now: float) -> bool:
-        if not (self._can_compare() and self._stillness.is_usable(now)):
+        plant = self._plant
+        is_early = now < plant.agreed_at + min(plant.patience.steady_s, plant.calendar.period_s / 4)
+        if is_early or not (self._can_compare() and self._stillness.is_usable(now)):
             return False
         is_urgent = self._compared is None or (self._has_breach and not self._is_breach_compared)
         has_moved = self._stillness.has_moved(self._feedback.measured, self._compared or {})

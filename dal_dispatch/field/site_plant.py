@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from dal_dispatch.arrays import clamp
 from dal_dispatch.case.slice import Slice
 from dal_dispatch.feedback.compliance import Patience
 from dal_dispatch.field.clocks import HARMLESS, WORTH_WAITING
@@ -21,8 +22,6 @@ from dal_dispatch.state import State
 
 _MOST_UNKNOWN = 0.1  # of a step; a shorter hole in a unit's readings takes the mean of the rest
 _JITTER = 0.01  # of a step, by which timers may shorten one
-_PATIENCE = Patience(steady_s=2.0, settling_s=15.0)
-_PATIENCE_IN_STEPS = Patience(0.12, 0.3)  # at most, where steps are short
 
 
 class SitePlant(Plant):
@@ -229,12 +228,10 @@ class SitePlant(Plant):
         """A site has real sensors, or those of a simulated feeder."""
 
     def _patience(self) -> Patience:
+        """It shrinks where steps are short, but devices are no faster for that."""
         assert self._calendar
         period_s = self._calendar.period_s
-        return Patience(
-            min(_PATIENCE.steady_s, _PATIENCE_IN_STEPS.steady_s * period_s),
-            min(_PATIENCE.settling_s, _PATIENCE_IN_STEPS.settling_s * period_s),
-        )
+        return Patience(clamp(0.12 * period_s, 1.0, 2.0), clamp(0.3 * period_s, 2.0, 15.0))
 
     def _network(self, settings: Settings) -> None:
         """A site knows too little of the network for a power flow."""
