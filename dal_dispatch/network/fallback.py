@@ -3,15 +3,17 @@
 `State.fallback` has the series of case/fallback.py for each line.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from dal_dispatch.arrays import Array
 from dal_dispatch.case.slice import Port
-from dal_dispatch.network import offsets
-from dal_dispatch.network.model import ACTIVE_POWER, Network, Terminal
+from dal_dispatch.network import offsets, ports
+from dal_dispatch.network.model import Network, Terminal
 from dal_dispatch.units.rows import FALLBACK_FLOW_PRIORITY, NETWORK_LIMIT_PRIORITY, Rows, Sum
 
-_OTHER_FLOWS = 0.02  # their share of the price at which total active power leaves its fallback
+_SMALL_SHARE = 0.02  # of the price of leaving the fallback flow: too little to shed load for
 _STRAINED = 0.005
 # In multiples of the scale: how firmly a voltage or an angle keeps its value.
 _FIRM, _LOOSE = 1e4, 1e-4
@@ -31,7 +33,7 @@ def add_variables(network: Network, rows: Rows, port: Port, last: Array) -> list
     schedule = network.schedule_of(port, _series(network, port), last)
     for quantity, wish in zip(network.quantities, schedule, strict=True):
         if not quantity.is_flow:
-            stiffness = _FIRM if _is_cut_off(network, port) and quantity.name != "angle" else _LOOSE
+            stiffness = _FIRM if _is_cut_off(network, port) and quantity != ports.ANGLE else _LOOSE
             values.append(rows.near(wish, stiffness * scale.price / scale.power_kw / 2))
         else:
             values.append(
@@ -49,21 +51,31 @@ def add_limits(network: Network, rows: Rows, terminal: Terminal) -> None:
 
 
 def _keep_flow(network: Network, rows: Rows, terminal: Terminal) -> None:
-    """The flow gives way before load is shed."""
+    """Keep the flow, and its spread over the phases.
+
+    The total gives way before load is shed. The spread has a price of its own, or a car on three
+    phases would be charged from solar power on one.
+    """
     ahead, port = network.ahead, terminal.port
     nothing = np.zeros((len(network.quantities), ahead.steps))
     schedule = network.schedule_of(port, _series(network, port), nothing)
-    for quantity, flow, wish in zip(network.quantities, terminal.values, schedule, strict=True):
-        if quantity.is_flow:
-            share = 1.0 if quantity == ACTIVE_POWER else _OTHER_FLOWS
-            rows.equal(flow, rows.beyond(share * FALLBACK_FLOW_PRIORITY * ahead.shed_cost) + wish)
+    departures = [value - wish for value, wish in zip(terminal.values, schedule, strict=True)]
+    price = FALLBACK_FLOW_PRIORITY * ahead.shed_cost
+    rows.equal(departures[0], rows.beyond(price))
+    legs = ports.by_leg(terminal._replace(values=departures), Sum())
+    spread_price = np.where(_relieves(port, _given(network, port)), _SMALL_SHARE, 1.0) * price
+    for leg in legs:
+        rows.equal(leg.q, rows.beyond(_SMALL_SHARE * price))
+        if len(legs) > 1:
+            above, below = (rows.variable(0.0, linear=spread_price) for _ in range(2))
+            rows.equal(leg.p - departures[0] / len(legs), above - below)
 
 
 def _keep_voltage(network: Network, rows: Rows, terminal: Terminal) -> None:
     ahead, port = network.ahead, terminal.port
     case, series = network.part.case, _series(network, port)
     bus = case.buses[network.bus_number[port.bus]]
-    per_u = 0.02 / network.part.scale.power_kw  # so that 0.01 p.u. counts as the typical power
+    per_u = 2 * ports.pu_per_kw(network.part.scale)
     for phase, squared in network.squared_voltages(terminal).items():
         # What the model misses at the own bus, it also misses behind it.
         moved = np.subtract(
@@ -81,6 +93,18 @@ def _is_cut_off(network: Network, port: Port) -> bool:
     return network.part.fallback[port.line].is_cut_off
 
 
+def _given(network: Network, port: Port) -> dict[str, Array]:
+    ahead = network.ahead
+    given = ahead.state.fallback[str(port.line)]
+    return {name: np.array(values[: ahead.steps], dtype=float) for name, values in given.items()}
+
+
+def _relieves(port: Port, series: Mapping[str, Array]) -> np.ndarray:
+    """The steps in which this end draws power over a way that is strained."""
+    drawn_kw = -series["kw"] if port.is_from_end else series["kw"]
+    return (series["strain"] > _STRAINED) & (drawn_kw > 0)
+
+
 def _series(network: Network, port: Port) -> dict[str, Array]:
     """A line's series over the horizon.
 
@@ -88,14 +112,11 @@ def _series(network: Network, port: Port) -> dict[str, Array]:
     it reckons with the highest voltage that the other side may bring, so that the two do not use
     the same room. And where the fallback flow itself strains the feeder, it aims to draw nothing.
     """
-    ahead = network.ahead
-    given = ahead.state.fallback[str(port.line)]
-    series = {name: np.array(values[: ahead.steps], dtype=float) for name, values in given.items()}
+    series = _given(network, port)
     if not _is_cut_off(network, port):
         return series
     rise_pu = series["may_rise_pu"].clip(min=0) * (series["may_rise_pu"] < series["may_drop_pu"])
-    drawn_kw = -series["kw"] if port.is_from_end else series["kw"]
-    relieves = (series["strain"] > _STRAINED) & (drawn_kw > 0)
+    relieves = _relieves(port, series)
     for name, values in series.items():
         if name.startswith("voltage_pu"):
             values += rise_pu

@@ -85,6 +85,19 @@ def test_in_a_ring_the_neighbours_plan_on_a_dead_sites_own_load_alone():
     assert ac.loading[0] == pytest.approx(1, abs=0.01)
 
 
+def test_a_site_that_is_cut_off_keeps_the_flow_of_every_phase():
+    cables = [replace(x, r0_ohm=3 * x.r_ohm, x0_ohm=3 * x.x_ohm) for x in NOON.lines[1:]]
+    case = replace(
+        NOON,
+        lines=(NOON.lines[0], *cables),
+        solar=(replace(NOON.solar[2], phase="b"),),
+        storage=(),
+        flexible_loads=NOON.flexible_loads[2:],
+    )
+    ac, _ = true_street(case, killed("mid"))
+    assert abs(ac.outside_band_pu).max() < 0.001
+
+
 def test_cars_leave_enough_voltage_for_the_load_behind_a_killed_site():
     case = replace(EVENING, lines=(replace(NOON.lines[0], max_kva=100), *NOON.lines[1:]))
     ac, _ = true_street(replace(case, voltage_min_pu=0.925), killed("tail"))
