@@ -137,8 +137,11 @@ class Circuit:
         return _response(voltage, kw_exponent, *edges), _response(voltage, kvar_exponent, *edges)
 
     def load_slopes(self, across_pu: Array, legs: Indices) -> tuple[Array, Array]:
-        """The derivatives of `load_response` by the voltage across each leg."""
-        step = 1e-6
+        """The derivatives of `load_response` by the voltage across each leg.
+
+        They are means over 0.02 p.u., so that they do not jump where a load changes its model.
+        """
+        step = 0.01
         above, below = (self.load_response(across_pu + x, legs) for x in (step, -step))
         return (above[0] - below[0]) / (2 * step), (above[1] - below[1]) / (2 * step)
 

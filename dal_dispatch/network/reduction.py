@@ -96,9 +96,9 @@ class _Sparse(Reduction):
 
     def read(self, drives: Complex, readings: Indices | slice = slice(None)) -> Complex:
         rows = self._readings[readings]
-        by_step = drives.reshape(-1, *drives.shape[-2:])
-        values = np.array([rows @ self._factors.solve(self._answers.T @ x) for x in by_step])
-        return values.reshape(*drives.shape[:-2], *values.shape[1:])
+        if drives.ndim == 2:
+            return rows @ self._factors.solve(self._answers.T @ drives)
+        return np.array([rows @ self._factors.solve(self._answers.T @ x) for x in drives])
 
     def read_transposed(self, weights: Complex) -> Complex:
         return self._answers @ self._factors.solve(self._readings.T @ weights, "T")
