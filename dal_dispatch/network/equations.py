@@ -88,6 +88,7 @@ class Equations:
         self.shed_inputs = 2 * (self.feeds + len(held)) + np.arange(len(part.case.buses))
         self.bus_of_leg = part.case.load_table.bus[circuit.loads.owner[self.load_legs]]
         self.input_count = self.shed_inputs[-1] + 1
+        self._link_inputs()
 
         limited = [number for number, line in enumerate(circuit.lines) if has_limit(line)]
         self.terminals = np.flatnonzero(np.isin(circuit.terminals.line, limited))
@@ -129,6 +130,21 @@ class Equations:
     def held_voltages(self, inputs: Array) -> Complex:
         size = np.sqrt(1 + 2 * self.per_kw * inputs[self.u_inputs])
         return self.nominal[:, None] * size * np.exp(1j * self.per_kw * inputs[self.angle_inputs])
+
+    def _link_inputs(self) -> None:
+        """List each pair of a drive and an input that moves it directly."""
+        drives = np.arange(self.drives)
+        loads, fed, held = np.split(drives, [len(self.load_legs), self.driven])
+        pairs = [
+            (loads, self.shed_inputs[self.bus_of_leg]),
+            (fed, self.feed_of_leg),
+            (fed, self.feeds + self.feed_of_leg),
+            (held, self.u_inputs),
+            (held, self.angle_inputs),
+        ]
+        self.moved, self.moved_by = np.hstack(pairs)
+        self.onto_drives = sparse.identity(self.drives, format="csc")[:, self.moved]
+        self.onto_inputs = sparse.identity(self.input_count, format="csc")[:, self.moved_by]
 
     def _legs_of(self, port: Port, is_live: np.ndarray) -> list[_Leg]:
         nodes = self.circuit.port_nodes[port.line]

@@ -23,6 +23,7 @@ from dal_dispatch.units.rows import NETWORK_LIMIT_PRIORITY, Rows, Sum
 # In multiples of the scale. Where losses are free, this still damps the moves.
 _LEAST_CURVATURE = 1e-5
 _LARGEST_MOVE_PU = 0.2  # of a voltage, from one point to the next
+_MOST_CURVED_LOADS = 40
 _MOST_SOLVES = 8  # in one round, to take in further limits and loads
 
 
@@ -165,7 +166,7 @@ class Linearised(Formulation):
 
     def _write(self, rows: Rows) -> None:
         """Add the equations of the outputs, and the cost of moving the inputs."""
-        memory, scale = self._memory, self._network.part.scale
+        memory = self._memory
         inputs = memory.point.inputs.copy()
         for place, total in self._inputs.items():
             if not total.terms:
@@ -175,9 +176,9 @@ class Linearised(Formulation):
             memory.point = OperatingPoint(self._equations, last.demand, inputs, last.currents)
             memory.worth = None
         point = memory.point
-        self._chosen = np.array([n for n, total in self._inputs.items() if total.terms], dtype=int)
-        point.choose(self._chosen)
-        self._moves = Moves([self._inputs[n] for n in self._chosen], point.inputs[self._chosen])
+        free = [place for place, total in self._inputs.items() if total.terms]
+        self._free = np.array(free, dtype=int)
+        self._moves = Moves([self._inputs[place] for place in free], point.inputs[self._free])
 
         self._used = np.unique(np.concatenate([output.outputs for output in self._outputs]))
         shape = (len(self._outputs), len(self._used), self._ahead.steps)
@@ -185,21 +186,33 @@ class Linearised(Formulation):
         for row, output in zip(weights, self._outputs, strict=True):
             row[np.searchsorted(self._used, output.outputs)] = output.weights
         self._weights = weights.transpose(2, 0, 1)
-        slopes = (self._weights @ point.slopes(self._used)).real
-        values = self._sums(point.outputs) + slopes[..., -1].T
-        linear = zip(self._moves.times(slopes[..., :-1]), values, self._outputs, strict=True)
+        values, self._slopes = point.slopes(self._used, self._weights)
+        moves = self._moves.times(self._slopes[..., self._free])
+        linear = zip(moves, values, self._outputs, strict=True)
         self._rows = [rows.equal(moved + value, output.total) for moved, value, output in linear]
+        self._add_curvature(rows)
 
-        # With a Hessian R'R, the cost of a move is the sum of the squares of R times it.
-        memory.worth = memory.worth or point.worth(memory.prices)
-        typical = scale.price / scale.power_kw
-        sizes, vectors = np.linalg.eigh(point.hessian(memory.worth) / typical)
-        dearness = self._dearness(memory.worth)[:, None] / scale.price
+    def _add_curvature(self, rows: Rows) -> None:
+        """With a Hessian R'R, the cost of a move is the sum of the squares of R times it."""
+        memory, scale = self._memory, self._network.part.scale
+        point, typical = memory.point, scale.price / scale.power_kw
+        worth = memory.worth = memory.worth or point.worth(memory.prices)
+        self._curved = np.flatnonzero(~np.isin(self._free, self._far_from_the_margin(worth)))
+        inputs = self._free[self._curved]
+        sizes, vectors = np.linalg.eigh(point.hessian(worth, inputs) / typical)
+        dearness = self._dearness(worth)[:, None] / scale.price
         sizes = np.maximum(np.abs(sizes), _LEAST_CURVATURE * dearness)
         hessian = (vectors * sizes[:, None]) @ vectors.swapaxes(1, 2)
         self._hessian, factor = hessian * typical, np.linalg.cholesky(hessian).swapaxes(1, 2)
-        for moved in self._moves.times(factor, is_triangular=True):
+        moves = Moves([self._inputs[place] for place in inputs], point.inputs[inputs])
+        for moved in moves.times(factor, is_triangular=True):
             rows.equal(moved, rows.variable(quadratic=typical / 2))
+
+    def _far_from_the_margin(self, worth: Worth) -> Indices:
+        """Among many sheddable loads, those that stay whole or off, and so need no curvature."""
+        inputs = self._equations.shed_inputs[list(self._shed)]
+        distance = np.abs(worth.gradient[inputs] + self._ahead.shed_cost).min(axis=1)
+        return inputs[np.argsort(distance, kind="stable")[_MOST_CURVED_LOADS:]]
 
     def _sums(self, outputs: Complex) -> Array:
         """The left side of each equation of the outputs, by step."""
@@ -211,11 +224,12 @@ class Linearised(Formulation):
 
     def review(self, x: Array, multipliers: Array) -> Review:
         memory, scale, last = self._memory, self._network.part.scale, self._memory.point
-        move, multipliers_of_outputs = self._moves.values(x), multipliers[self._rows]
+        move, multipliers_of_outputs = np.zeros_like(last.inputs), multipliers[self._rows]
+        move[self._free] = self._moves.values(x)
         prices = np.zeros_like(memory.prices)
         prices[self._used] = (multipliers_of_outputs.T[:, None] @ self._weights)[:, 0].T
         change, predicted = last.predict(move)
-        gradient = last.worth(prices).gradient
+        gradient = (multipliers_of_outputs.T[:, None] @ self._slopes)[:, 0].T
         error_kw = self._squares.review(x, multipliers, scale)
         missing_kw = self._take_in(predicted, gradient)
         memory.solves += 1
@@ -225,8 +239,8 @@ class Linearised(Formulation):
         # Far from the agreement, a solution can be one that no feeder carries.
         voltages = self._equations.reduction.read(change, self._equations.node_readings)
         share = _LARGEST_MOVE_PU / np.abs(voltages).max(axis=0, initial=_LARGEST_MOVE_PU)
-        inputs, currents = last.inputs.copy(), (last.drives + share * change)[: len(last.currents)]
-        inputs[self._chosen] += share * move
+        inputs = last.inputs + share * move
+        currents = (last.drives + share * change)[: len(last.currents)]
         point = OperatingPoint(self._equations, last.demand, inputs, currents)
         memory.prices = np.where(share < 1, memory.prices, prices)
         worth = point.worth(memory.prices)
@@ -239,8 +253,10 @@ class Linearised(Formulation):
         error_kw += missed_kw.max() + np.abs(point.unbalanced_kva).sum(axis=0).max()
         error_kw += np.abs(point.inputs - inputs).max()
         # The price that the QP put on the move, less the one that the true equations put on it.
-        pull = (self._hessian @ move.T[..., None])[..., 0].T
-        pull -= (worth.gradient - gradient)[self._chosen]
+        pull = (gradient - worth.gradient)[self._free]
+        pull[self._curved] += (self._hessian @ move[self._free[self._curved]].T[..., None])[
+            ..., 0
+        ].T
         error_kw += np.abs(pull / dearness).max(initial=0.0) * scale.power_kw
         return Review(True, float(error_kw + missing_kw))
 

@@ -17,7 +17,7 @@ from dal_dispatch.network.reduction import Jacobian
 
 # Far from the agreement, the inputs can be such that no feeder carries them.
 _HELD_PU, _ACROSS_PU = (0.6, 1.5), (0.5, 3.5)
-_ITERATIONS, _SETTLED_PU = 12, 1e-7
+_ITERATIONS, _SETTLED_PU = 40, 1e-7
 
 
 class Demand(NamedTuple):
@@ -50,60 +50,51 @@ class OperatingPoint:
         self.currents = self.drives[: equations.driven]
         self._across = _nonzero(self.readings[: equations.driven])
         self.unbalanced_kva = self._leg_kva(self._across) - self._across * self.currents.conj()
-        self.chosen: Indices | None = None
 
-    def choose(self, chosen: Indices) -> None:
-        """Work out the slopes by some of the inputs. A last column balances the legs."""
-        if self.chosen is not None and np.array_equal(chosen, self.chosen):
-            return
-        equations, (drives, inputs, weights) = self.equations, self._direct_slopes
-        column = np.full(equations.input_count, -1)
-        column[chosen] = np.arange(len(chosen))
-        used = column[inputs] >= 0
-        sides = np.zeros((self.inputs.shape[1], equations.drives, len(chosen) + 1), dtype=complex)
-        sides[:, drives[used], column[inputs[used]]] = weights[used].T
-        sides[:, : equations.driven, -1] = (self.unbalanced_kva / self._across).conj().T
-        self.chosen, self._slopes = chosen, self._jacobian.solve(sides)
+    def slopes(self, outputs: Indices, weights: Complex) -> tuple[Array, Array]:
+        """Linearise the real parts of some weighted sums of outputs.
 
-    def slopes(self, outputs: Indices) -> Complex:
-        """By step, output and column."""
-        by_a, by_b = (factor[outputs].T[..., None] for factor in self._output_slopes)
-        a, b = self._reading_slopes(outputs)
-        return by_a * a + by_b * b.conj()
+        `weights` are by step, sum and output. Returns the sums' values once the legs are balanced,
+        by sum and step, and their slopes, by step, sum and input.
+        """
+        on_drives = self._on_drives(outputs, weights)
+        values = weights @ self.outputs[outputs].T[..., None]
+        values += on_drives.swapaxes(1, 2) @ self._balancing.T[..., None]
+        return values[..., 0].real.T, self._by_input(on_drives).transpose(1, 2, 0)
 
     def predict(self, move: Array) -> tuple[Complex, Complex]:
-        """To first order, the drives' change and all outputs after the chosen inputs move."""
+        """To first order, the drives' change and all outputs after the inputs move."""
         equations, (by_a, by_b) = self.equations, self._output_slopes
-        change = (self._slopes[..., :-1] @ move.T[..., None])[..., 0].T + self._slopes[..., -1].T
+        direct = self._balancing + equations.onto_drives @ (self._direct * move[equations.moved_by])
+        change = self._jacobian.solve(direct.T[..., None])[..., 0].T
         readings = equations.reduction.read(change)
         outputs = self.outputs + by_a * readings[equations.a] + by_b * readings[equations.b].conj()
         return change, outputs
 
     def worth(self, prices: Complex) -> "Worth":
         """The derivatives of Re(prices' outputs)."""
-        equations, (by_a, by_b) = self.equations, self._output_slopes
-        priced = np.flatnonzero(prices.any(axis=1))
-        on_readings = np.zeros_like(self.readings)
-        np.add.at(on_readings, equations.a[priced], prices[priced] * by_a[priced])
-        np.add.at(on_readings, equations.b[priced], (prices[priced] * by_b[priced]).conj())
-        on_drives = self._jacobian.solve_adjoint(equations.reduction.read_transposed(on_readings))
-        drives, inputs, weights = self._direct_slopes
-        gradient = np.zeros_like(self.inputs)
-        np.add.at(gradient, inputs, (on_drives[drives] * weights).real)
-        on_power = on_drives[: equations.driven].conj() / self._across
-        return Worth(prices, gradient, on_power, on_drives[equations.driven :])
+        priced, driven = np.flatnonzero(prices.any(axis=1)), self.equations.driven
+        on_drives = self._on_drives(priced, prices[priced].T[:, None])
+        on_legs, on_held = np.split(on_drives[..., 0].T, [driven])
+        gradient = self._by_input(on_drives)[..., 0]
+        return Worth(prices, gradient, on_legs.conj() / self._across, on_held)
 
-    def hessian(self, worth: "Worth") -> Array:
-        """By step and the chosen inputs twice. It leaves out how loads curve with the voltage."""
-        equations, driven, slopes = self.equations, self.equations.driven, self._slopes[..., :-1]
+    def hessian(self, worth: "Worth", inputs: Indices) -> Array:
+        """By step and by some inputs twice. It leaves out how loads curve with the voltage."""
+        equations, driven = self.equations, self.equations.driven
+        links, columns = np.nonzero(equations.moved_by[:, None] == inputs)
+        direct = np.zeros((self.inputs.shape[1], equations.drives, len(inputs)), dtype=complex)
+        direct[:, equations.moved[links], columns] = self._direct[links].T
+        slopes = self._jacobian.solve(direct)
+
         priced = np.flatnonzero(worth.prices.any(axis=1))
-        a, b = (x[..., :-1] for x in self._reading_slopes(priced))
+        readings = np.concatenate([equations.a[priced], equations.b[priced], np.arange(driven)])
+        parts = equations.reduction.read(slopes, readings)
+        a, b, across = np.split(parts, [len(priced), 2 * len(priced)], axis=1)
         prices = worth.prices[priced].T[..., None]
         is_logarithm = np.isin(priced, equations.logarithms)[:, None]
         at_point = _nonzero(self.readings[equations.a[priced]]).T[..., None]
         of_outputs = prices * np.where(is_logarithm, -a / at_point**2, 2 * b.conj())
-
-        across = equations.reduction.read(slopes, slice(driven))
         of_legs = -2 * worth.on_power.T[..., None] * slopes[:, :driven].conj()
 
         # A held voltage is the root of u, turned by the angle.
@@ -127,7 +118,7 @@ class OperatingPoint:
                 drives[legs] = (self._leg_kva(safe) / safe).conj()
                 last, across = across, reduction.read(drives, legs)
                 change = np.abs(across - last).max(axis=0, initial=0.0)
-                if not change.max() > _SETTLED_PU:
+                if not ((change > _SETTLED_PU) & _is_sane(across)).any():
                     break
         has_settled = (change < 1e-3) & _is_sane(across)
         guess[legs] *= _is_sane(first)
@@ -156,26 +147,21 @@ class OperatingPoint:
         return self.equations.reduction.jacobian(alpha, beta)
 
     @cached_property
-    def _direct_slopes(self) -> tuple[Indices, Indices, Complex]:
-        """How the inputs move the drives while the voltages stand still: rows, columns, values."""
+    def _direct(self) -> Complex:
+        """How each input moves a drive while the voltages stand still, as in `Equations.moved`."""
         equations, across, loads = self.equations, self._across, len(self.equations.load_legs)
-        fed, held = (
-            np.arange(loads, equations.driven),
-            np.arange(equations.driven, equations.drives),
-        )
         by_shed = (self._drawn(self.demand.kva_per_kw_shed, across) / across[:loads]).conj()
-        by_p = equations.share_of_leg[:, None] / across[fed].conj()
-        by_angle = 1j * equations.per_kw * self.drives[held]
+        by_p = equations.share_of_leg[:, None] / across[loads:].conj()
+        by_angle = 1j * equations.per_kw * self.drives[equations.driven :]
         by_u = -1j * by_angle / (1 + 2 * equations.per_kw * self.inputs[equations.u_inputs])
-        parts = (
-            (np.arange(loads), equations.shed_inputs[equations.bus_of_leg], by_shed),
-            (fed, equations.feed_of_leg, by_p),
-            (fed, equations.feeds + equations.feed_of_leg, -1j * by_p),
-            (held, equations.u_inputs, by_u),
-            (held, equations.angle_inputs, by_angle),
-        )
-        drives, inputs, weights = zip(*parts, strict=True)
-        return np.concatenate(drives), np.concatenate(inputs), np.concatenate(weights)
+        return np.vstack([by_shed, by_p, -1j * by_p, by_u, by_angle])
+
+    @cached_property
+    def _balancing(self) -> Complex:
+        """The change of the drives that would balance the legs at these voltages."""
+        change = np.zeros_like(self.drives)
+        change[: len(self._across)] = (self.unbalanced_kva / self._across).conj()
+        return change
 
     @cached_property
     def _output_slopes(self) -> tuple[Complex, Complex]:
@@ -185,10 +171,20 @@ class OperatingPoint:
         by_a[equations.logarithms] = 1 / by_b[equations.logarithms]
         return by_a, by_b
 
-    def _reading_slopes(self, outputs: Indices) -> tuple[Complex, Complex]:
-        both = np.concatenate([self.equations.a[outputs], self.equations.b[outputs]])
-        slopes = self.equations.reduction.read(self._slopes, both)
-        return slopes[:, : len(outputs)], slopes[:, len(outputs) :]
+    def _on_drives(self, outputs: Indices, weights: Complex) -> Complex:
+        """What a direct change of each drive adds to some sums, by step, drive and sum."""
+        equations = self.equations
+        by_a, by_b = (weights * factor[outputs].T[:, None] for factor in self._output_slopes)
+        on_readings = np.concatenate([by_a, by_b.conj()], axis=2).swapaxes(1, 2)
+        readings = np.concatenate([equations.a[outputs], equations.b[outputs]])
+        on_drives = equations.reduction.read_transposed(on_readings, readings)
+        return self._jacobian.solve_adjoint(on_drives)
+
+    def _by_input(self, on_drives: Complex) -> Array:
+        """The slopes of those sums, by input, step and sum."""
+        equations = self.equations
+        links = (on_drives.swapaxes(0, 1)[equations.moved] * self._direct[..., None]).real
+        return (equations.onto_inputs @ links.reshape(len(links), -1)).reshape(-1, *links.shape[1:])
 
 
 class Worth(NamedTuple):

@@ -27,7 +27,7 @@ class Jacobian(ABC):
 
     @abstractmethod
     def solve_adjoint(self, g: Complex) -> Complex:
-        """The t for which Re(t'b) = Re(g'd), whatever b is. Both are by drive and step."""
+        """The t for which Re(t'b) = Re(g'd), whatever b is. The axes are the same."""
 
 
 class Reduction(ABC):
@@ -38,8 +38,8 @@ class Reduction(ABC):
         """Some of the readings. The last axis but one runs over the drives."""
 
     @abstractmethod
-    def read_transposed(self, weights: Complex) -> Complex:
-        """The weights on the drives that amount to these on the readings, by row and step."""
+    def read_transposed(self, weights: Complex, readings: Indices) -> Complex:
+        """The weights on the drives that amount to these on some readings, for each step."""
 
     @abstractmethod
     def jacobian(self, alpha: Complex, beta: Complex) -> Jacobian:
@@ -66,8 +66,8 @@ class _Dense(Reduction):
     def read(self, drives: Complex, readings: Indices | slice = slice(None)) -> Complex:
         return self._map[readings] @ drives
 
-    def read_transposed(self, weights: Complex) -> Complex:
-        return self._map.T @ weights
+    def read_transposed(self, weights: Complex, readings: Indices) -> Complex:
+        return self._map[readings].T @ weights
 
     def jacobian(self, alpha: Complex, beta: Complex) -> Jacobian:
         return _DenseJacobian(self._map[: len(alpha)], alpha, beta)
@@ -84,8 +84,7 @@ class _DenseJacobian(Jacobian):
         return _joined(np.linalg.solve(self._matrices, _stacked(b)))
 
     def solve_adjoint(self, g: Complex) -> Complex:
-        sides = _stacked(g.T.conj()[..., None])
-        return _joined(np.linalg.solve(self._matrices.swapaxes(1, 2), sides))[..., 0].T.conj()
+        return _joined(np.linalg.solve(self._matrices.swapaxes(1, 2), _stacked(g.conj()))).conj()
 
 
 class _Sparse(Reduction):
@@ -100,8 +99,9 @@ class _Sparse(Reduction):
             return rows @ self._factors.solve(self._answers.T @ drives)
         return np.array([rows @ self._factors.solve(self._answers.T @ x) for x in drives])
 
-    def read_transposed(self, weights: Complex) -> Complex:
-        return self._answers @ self._factors.solve(self._readings.T @ weights, "T")
+    def read_transposed(self, weights: Complex, readings: Indices) -> Complex:
+        columns = self._readings[readings].T
+        return np.array([self._answers @ self._factors.solve(columns @ x, "T") for x in weights])
 
     def jacobian(self, alpha: Complex, beta: Complex) -> Jacobian:
         return _SparseJacobian(self._real_matrix, self._real_answers, alpha, beta)
@@ -124,10 +124,10 @@ class _SparseJacobian(Jacobian):
         return _joined(sides)
 
     def solve_adjoint(self, g: Complex) -> Complex:
-        sides = _stacked(g.T.conj()[..., None])
+        sides = _stacked(g.conj())
         for side, (feedback, factors) in zip(sides, self._steps, strict=True):
             side += self._answers @ factors.solve(feedback.T @ side, "T")
-        return _joined(sides)[..., 0].T.conj()
+        return _joined(sides).conj()
 
 
 def _stacked(values: Complex) -> Any:

@@ -49,13 +49,15 @@ def test_the_derivatives_are_those_of_the_power_flow(monkeypatch, dense_up_to, e
         return OperatingPoint(equations, found.demand, found.inputs, found.currents)
 
     before, here, after = point(-0.01), point(0.0), point(0.01)
-    here.choose(np.arange(equations.input_count))
     slope = (after.outputs - before.outputs) / 0.02
     assert here.predict(move)[1] - here.outputs == pytest.approx(slope, abs=1e-5)
-    by_columns = here.slopes(np.arange(len(slope)))[..., :-1] @ move.T[..., None]
-    assert pytest.approx(slope, abs=1e-5) == by_columns[..., 0].T
+    each = np.tile(np.eye(len(slope), dtype=complex), (2, 1, 1))
+    _, slopes = here.slopes(np.arange(len(slope)), each)
+    assert pytest.approx(slope.real, abs=1e-5) == (slopes @ move.T[..., None])[..., 0].T
     worth = here.worth(prices)
     assert (worth.gradient * move).sum(0) == pytest.approx((prices * slope).real.sum(0), abs=1e-4)
     if not exponent:
         bend = (after.worth(prices).gradient - before.worth(prices).gradient) / 0.02
-        assert pytest.approx(bend, abs=1e-5) == (here.hessian(worth) @ move.T[..., None])[..., 0].T
+        hessian = here.hessian(worth, np.arange(equations.input_count))
+        found = (hessian @ move.T[..., None])[..., 0].T
+        assert found == pytest.approx(bend, abs=1e-5)
