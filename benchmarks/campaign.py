@@ -24,7 +24,7 @@ from dal_dispatch.qp.solvers import Solver, SolverError
 from dal_dispatch.simulation.simulator import Simulator
 from dal_dispatch.simulation.sites import Jump, SiteSimulator
 from dal_dispatch.simulation.virtual_time import Crash, Sent
-from dal_dispatch.state import State
+from dal_dispatch.state import State, overlaid
 
 STREET_EVERY = 10  # seeds
 
@@ -78,9 +78,9 @@ class WatchedSites(Watched, SiteSimulator):
         return [name for name in self.sites if sent.to in (None, name)]
 
 
-def play(seed: int) -> tuple[list[str], Counter[str]]:
+def play(seed: int, *, extras: bool = True) -> tuple[list[str], Counter[str]]:
     """Every rule that a seed breaks, and how its controllers' steps ended."""
-    drawn, outcomes = scenario(seed), Counter()
+    drawn, outcomes = scenario(seed, extras=extras), Counter()
     found = [*(with_sites if drawn.in_field else with_plant)(drawn, outcomes)]
     if seed % STREET_EVERY == 0:
         found += on_a_street(seed, outcomes)
@@ -91,7 +91,7 @@ def with_plant(drawn: Scenario, outcomes: Counter[str]) -> Iterator[tuple[int, s
     rigs = {drawn.rig.subsystem: drawn.rig} if drawn.rig else {}
     simulator = WatchedPlant(drawn.case, drawn.settings, drawn.script, rigs)
     simulator.watch(drawn)
-    state, steps, clean_steps, healed_s, began_s = initial(drawn.case), [], 0, 0.0, 0.0
+    state, steps, clean_steps, healed_s, began_s = drawn.case.initial_state, [], 0, 0.0, 0.0
     for record in simulator:
         steps.append(record.step)
         outcomes.update(ends_of(record))
@@ -119,7 +119,7 @@ def with_sites(drawn: Scenario, outcomes: Counter[str]) -> Iterator[tuple[int, s
     )
     simulator.watch(drawn)
     cases = {name: part.case for name, part in simulator.parts.items()}
-    states = {name: initial(case) for name, case in cases.items()}
+    states = {name: case.initial_state for name, case in cases.items()}
     last: dict[str, int] = {}
     whole, began_s = defaultdict(list), defaultdict(float)
     for name, record in simulator:
@@ -146,7 +146,8 @@ def with_sites(drawn: Scenario, outcomes: Counter[str]) -> Iterator[tuple[int, s
             yield step, f"{name} has no record"
         if sorted(names) == sorted(cases) and all(before):
             state = State(
-                profile_step=step, soc=_joined(before, "soc"), power_kw=_joined(before, "power_kw")
+                profile_step=step,
+                **{table: _joined(before, table) for table in ("soc", "unit_state", "power_kw")},
             )
             found = of_the_network(drawn, state, as_one(records), step, is_healed=step > HEALED_AT)
             yield from ((step, text) for text in found)
@@ -191,19 +192,24 @@ def ends_of(record: StepRecord) -> list[str]:
     return [report.outcome for report in record.reports.values()] + ["silent"] * len(record.silent)
 
 
-def initial(case: Case) -> State:
-    return State(profile_step=0, soc={unit.id: unit.soc_initial for unit in case.storage})
-
-
 def after(before: State, record: StepRecord) -> State:
-    soc = {**before.soc, **record.delivery.soc}
-    return State(profile_step=record.profile_step + 1, soc=soc, power_kw=record.delivery.power_kw)
+    known = {
+        unit: {name: value for name, value in values.items() if value is not None}
+        for unit, values in record.delivery.unit_state.items()
+    }
+    return State(
+        profile_step=record.profile_step + 1,
+        soc={**before.soc, **record.delivery.soc},
+        unit_state=overlaid(before.unit_state, known),
+        power_kw=record.delivery.power_kw,
+    )
 
 
 def as_one(records: tuple[StepRecord, ...]) -> StepRecord:
     """The sites' records of a step, as a plant would have it."""
     parts = [record.delivery for record in records]
-    tables = {name: _joined(parts, name) for name in ("power_kw", "soc", "load_kw", "shed_kw")}
+    names = ("power_kw", "soc", "unit_state", "load_kw", "shed_kw")
+    tables = {name: _joined(parts, name) for name in names}
     return replace(
         records[0],
         reports=_joined(records, "reports"),

@@ -24,7 +24,17 @@ def asked(record: StepRecord, table: str) -> dict[str, float]:
 def broken_limits(case: Case, before: State, record: StepRecord) -> Iterator[str]:
     """Written from eq. 3-8, not with the product's own limits. Set points are checked too."""
     delivery, slack = record.delivery, 1e-6 * scale_of(case).power_kw
-    ranges = {unit.id: (-unit.export_kw, unit.import_kw) for unit in case.grid}
+
+    def share(profile: str | None) -> float:
+        return case.profiles.window(profile, record.profile_step, 1)[0]
+
+    ranges = {
+        unit.id: (
+            -unit.export_kw * share(unit.export_limit_profile),
+            unit.import_kw * share(unit.import_limit_profile),
+        )
+        for unit in case.grid
+    }
     if case.network == "ac":  # it supplies what the network draws, whatever it was asked for
         ranges = {}
     for solar in case.solar:
@@ -46,6 +56,14 @@ def broken_limits(case: Case, before: State, record: StepRecord) -> Iterator[str
             <= battery.soc_max + 1e-9
         ):
             yield f"{battery.id} has a SoC of {soc}"
+    for heater in case.thermal_loads:
+        ranges[heater.id] = -heater.max_kw, 0
+        if (celsius := delivery.unit_state[heater.id]["temperature_c"]) > heater.max_c + 1e-6:
+            yield f"{heater.id} was heated to {celsius} degrees"
+    for grid in (unit for unit in case.grid if unit.demand_charge and unit.id in delivery.power_kw):
+        highest_kw = max(before.unit_state[grid.id]["peak_kw"], delivery.power_kw[grid.id])
+        if abs((peak_kw := delivery.unit_state[grid.id]["peak_kw"]) - highest_kw) > slack:
+            yield f"{grid.id} has a peak of {peak_kw} kW, after importing {highest_kw} kW"
     is_mean = record.replans or "ran for only a part of the step" in record.faults
     wanted_kw = {} if record.overridden or is_mean else asked(record, "setpoint_kw")
     for unit in (unit for unit in case.units if unit.id in ranges.keys() & delivery.power_kw):
@@ -63,7 +81,7 @@ def broken_limits(case: Case, before: State, record: StepRecord) -> Iterator[str
 
 def not_safe(case: Case, before: State, record: StepRecord) -> Iterator[str]:
     """For a step under an operator's stop."""
-    safe_kw = {unit.id: 0.0 for unit in (*case.storage, *case.solar)}
+    safe_kw = {unit.id: 0.0 for unit in (*case.storage, *case.solar, *case.thermal_loads)}
     for unit in case.generators:
         safe_kw[unit.id] = max(unit.min_kw, before.power_kw.get(unit.id, 0.0) - unit.ramp_kw)
     for unit, kw in safe_kw.items():
@@ -108,6 +126,8 @@ def off_optimum(case: Case, before: State, after: State, record: StepRecord) -> 
     power_kw = [delivery.power_kw[unit.id] for unit in case.units]
     if np.allclose(power_kw, best.dispatch().unit_kw, rtol=0, atol=1e-3 * scale.power_kw):
         return
+    if _lacks_heat(case, before, after):  # that is booked at another price than it is planned at
+        return
     taken = delivery.cost / case.step_hours + 2 * case.shed_cost * spill_kw
     if case.horizon > 1:
         taken += _cost(case, _optimum(replace(case, horizon=case.horizon - 1), after))
@@ -116,12 +136,21 @@ def off_optimum(case: Case, before: State, after: State, record: StepRecord) -> 
         yield f"called converged at a cost of {taken:.6g}, but the optimum is {least:.6g}"
 
 
+def _lacks_heat(case: Case, *states: State) -> bool:
+    """Whether a store is below its band. Whenever heat is lacking, its losses take it there."""
+    return any(
+        state.unit_state[heater.id]["temperature_c"] < heater.min_c - 1e-6
+        for heater in case.thermal_loads
+        for state in states
+    )
+
+
 def off_the_ac_equations(case: Case, before: State, record: StepRecord) -> Iterator[str]:
     """The set points go through a power flow. It must find the substation at its own, and no limit
     further broken than under one controller."""
     tables = [asked(record, name) for name in ("setpoint_kw", "setpoint_kvar")]
     kw, kvar = ([table[unit.id] for unit in case.units] for table in tables)
-    shed_kw = [record.delivery.shed_kw.get(bus.id, 0.0) for bus in case.buses]
+    shed_kw = [asked(record, "shed_kw").get(bus.id, 0.0) for bus in case.buses]
     flow, total_kw = (
         _flow(case, before, kw, kvar, shed_kw),
         scale_of(case).power_kw * len(case.subsystems),

@@ -67,16 +67,16 @@ class Scenario:
     rig: FlakyRig | None = None
 
 
-def scenario(seed: int) -> Scenario:
+def scenario(seed: int, *, extras: bool = True) -> Scenario:
     rng = random.Random(f"faults {seed}")
     algorithm = rng.choice(["admm"] * 18 + ["dal", "acdal"])
     is_ac, in_field = (algorithm == "admm" and rng.random() < share for share in (0.2, 0.25))
     if algorithm == "admm":
         count, network = rng.randint(2, 5 if is_ac or in_field else 8), "ac" if is_ac else None
-        case = random_case(seed, count, steps=STEPS, network=network)
+        case = random_case(seed, count, steps=STEPS, network=network, extras=extras)
     else:  # the paper's methods take thousands of rounds, and more with linear costs or shortage
         small = {"buses": 1, "linear": 0.0, "supply": 2.5, "horizon": 2, "line_kw": 300.0}
-        case = random_case(seed, rng.randint(2, 4), steps=STEPS, empty=0.0, **small)
+        case = random_case(seed, rng.randint(2, 4), steps=STEPS, empty=0.0, extras=extras, **small)
     names = list(case.subsystems)
     values = _links(rng, case, algorithm) | {"algorithm": algorithm, "seed": seed}
     found = Scenario(case, Settings(), in_field, _crashes(rng, names, in_field))

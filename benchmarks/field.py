@@ -121,7 +121,7 @@ def replanning() -> None:
 def endurance(steps: int = 10_000) -> None:
     print("| Steps | Memory, as a ratio | Open files | Largest folder so far, MB |")
     print("|---|---|---|---|")
-    case = random_case(1, 2, buses=1, horizon=3, linear=0.0)
+    case = random_case(1, 2, buses=1, horizon=3, linear=0.0, extras=False)
     settings = RosSettings(clock="wall", speed=3600, steps=steps, max_record_mb=1.0)
     simulator, first_pages, largest = SiteSimulator(case, settings, first=24), None, 0
     with (

@@ -61,13 +61,14 @@ def _cells(play: Callable[[Case], Day], cases: Iterable[Case]) -> list[object]:
 
 def random_networks() -> None:
     heading(*COLUMNS)
-    row(_cells(_transport, map(random_case, range(2000, 2200)))[:-1])
+    cases = (random_case(seed, extras=False) for seed in range(2000, 2200))
+    row(_cells(_transport, cases)[:-1])
 
 
 def meshes() -> None:
     heading("Loops", *COLUMNS)
     for loops in range(2, 6):
-        cases = (random_case(seed, 6, loops=loops / 6) for seed in range(3000, 3010))
+        cases = (random_case(seed, 6, loops=loops / 6, extras=False) for seed in range(3000, 3010))
         row([loops, *_cells(_transport, cases)[:-1]])
 
 
@@ -75,4 +76,33 @@ def ac() -> None:
     heading("Case", *COLUMNS, "Violations")
     for name in ("pge69_ac", "solar33", "loop33"):
         row([f"`{name}`", *_cells(_ac, [load_case(name)])])
-    row(["random", *_cells(_ac, (random_case(seed, network="ac") for seed in range(4000, 4020)))])
+    cases = (random_case(seed, network="ac", extras=False) for seed in range(4000, 4020))
+    row(["random", *_cells(_ac, cases)])
+
+
+def _extras(seed: int, network: str) -> list[float]:
+    """Return the rounds without and with extras, the missed steps, and two costs off IPOPT's."""
+    from ac_reference import solve_day
+
+    traits = {"network": network, "buses": 2, "steps": 4}
+    plain, case = (random_case(seed, extras=extras, **traits) for extras in (False, True))
+    before, after = (simulate(one, link_up=0.9, reference=False).summary for one in (plain, case))
+    central = simulate(case, algorithm="central", reference=False).summary
+    try:
+        best = sum(step.cost for step in solve_day(case))
+    except RuntimeError:
+        print(f"IPOPT found no optimum of {case.name}.")
+        best = np.nan
+    off = [abs(totals["total_cost"] / best - 1) for totals in (after, central)]
+    return [before["mean_iterations"], after["mean_iterations"], after["unconverged_steps"], *off]
+
+
+def extras() -> None:
+    heading(
+        "Lines", "Networks", "Rounds, without / with", "Missed", "Worst cost off, admm / central"
+    )
+    for network, seeds in (("transport", range(5000, 5040)), ("ac", range(6000, 6012))):
+        days = np.array([_extras(seed, network) for seed in seeds])
+        rounds = " / ".join(f"{mean:.1f}" for mean in days[:, :2].mean(axis=0))
+        off = " / ".join(f"{worst:.3%}" for worst in np.nanmax(days[:, 3:], axis=0))
+        row([f"`{network}`", len(days), rounds, int(days[:, 2].sum()), off])

@@ -21,6 +21,7 @@ TABLES = {
     "meshes": generated.meshes,
     "random": generated.random_networks,
     "ac": generated.ac,
+    "extras": generated.extras,
     "export": tariffs.paid_export,
     "size": simulated.size,
     "horizon": simulated.horizon,

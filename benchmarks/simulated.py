@@ -87,7 +87,7 @@ def faults() -> None:
 def feeders(subsystems: int, steps: int) -> Case:
     """A radial network of about ten buses to a subsystem."""
     traits = {"depth": 0.3, "loops": 0, "linear": 0, "line_kw": 300, "supply": 1.5, "empty": 0.2}
-    return random_case(1, subsystems, buses=10, horizon=4, steps=steps, **traits)
+    return random_case(1, subsystems, buses=10, horizon=4, steps=steps, extras=False, **traits)
 
 
 def size() -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from dal_dispatch.case.model import Bus, Case, Line
 from dal_dispatch.graph import graph_of, search
 from dal_dispatch.series.profiles import Profiles
+from dal_dispatch.simulation.random_extras import with_extras
 from dal_dispatch.units.generator import Generator
 from dal_dispatch.units.grid import Grid
 from dal_dispatch.units.solar import Solar
@@ -19,7 +20,8 @@ from dal_dispatch.units.storage import Storage
 def random_case(seed: int, subsystems: int | None = None, **fixed: Any) -> Case:
     """A network whose traits are drawn from the seed, except those that `fixed` names.
 
-    With `network="ac"` it is the same network, with what the AC equations need.
+    With `network="ac"` it is the same network, with what the AC equations need. With
+    `extras=False` it is the same without wear, moving limits, demand charges and thermal loads.
     """
     rng = random.Random(seed)
     count = subsystems or rng.randint(2, 12)
@@ -75,11 +77,11 @@ def random_case(seed: int, subsystems: int | None = None, **fixed: Any) -> Case:
         profiles=_profiles(rng),
         **units,
     )
-    return (
-        _with_ac(case, random.Random(f"ac {seed}"), traits)
-        if traits.get("network") == "ac"
-        else case
-    )
+    if traits.get("network") == "ac":
+        case = _with_ac(case, random.Random(f"ac {seed}"), traits)
+    if traits.get("extras", True):
+        case = with_extras(case, random.Random(f"extras {seed}"))
+    return case
 
 
 def _with_ac(case: Case, rng: random.Random, fixed: dict[str, Any]) -> Case:

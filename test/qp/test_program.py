@@ -29,7 +29,7 @@ def test_central_matches_an_independent_solver(name, solver):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_merging_buses_into_zones_changes_nothing(seed):
-    case = random_case(seed, linear=1.0, loops=0.5, line_kw=50.0, horizon=1, steps=1)
+    case = random_case(seed, linear=1.0, loops=0.5, line_kw=50.0, horizon=1, steps=1, extras=False)
     generators = tuple(replace(unit, min_kw=0) for unit in case.generators)
     case = replace(case, generators=generators, storage=(), solar=(), grid=())
     index = {bus.id: number for number, bus in enumerate(case.buses)}
@@ -138,7 +138,7 @@ def test_a_high_price_of_shedding_does_not_magnify_solver_noise():
 
 @pytest.mark.parametrize("seed", [0, 10])
 def test_batteries_without_wear_still_give_one_cost_for_the_day(seed):
-    case = random_case(seed, 4, linear=1.0, steps=10, horizon=4, buses=2)
+    case = random_case(seed, 4, linear=1.0, steps=10, horizon=4, buses=2, extras=False)
     case = replace(case, storage=tuple(replace(unit, cost_quadratic=0) for unit in case.storage))
     summary = simulate(case).summary
     assert summary["total_cost"] == pytest.approx(summary["central_cost"], rel=2e-3)

@@ -63,4 +63,4 @@ def promise_power_without_a_plan(patch):
 )
 def test_the_campaign_notices(fault, seed, words, monkeypatch):
     fault(monkeypatch)
-    assert any(words in line for line in campaign.play(seed)[0])
+    assert any(words in line for line in campaign.play(seed, extras=False)[0])
