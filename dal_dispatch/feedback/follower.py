@@ -1,0 +1,174 @@
+"""How the active or the reactive power of one unit follows its set points.
+
+A unit that gives less than it is asked for is planned to give no more than that, and one that gives
+more to give no less. Its set point lies a little beyond that edge, as a trial. Once it follows the
+trial, it is counted on in full again. If its power moves in proportion to its set point, it has no
+edge but a gain, which its set points make up for.
+"""
+
+import math
+from typing import NamedTuple
+
+# As shares of a unit's size.
+_TOLERANCE, _TRIAL = 0.02, 0.05
+_VARIED_TRIAL = 0.075  # in every other step, to tell a gain from an edge
+_STRONG_TRIAL, _STRONG_EVERY = 0.5, 4  # many a car does not start on less
+
+_LEAST_GAIN, _MOST_GAIN = 0.3, 2.0
+_FORGOTTEN_AFTER = 8  # steps in which a unit was not seen to disobey
+
+
+class Patience(NamedTuple):
+    """How long a unit may be off its set point. Without any, it is judged by each reading."""
+
+    steady_s: float = 0.0  # without coming nearer to it
+    settling_s: float = 0.0  # after the set point has changed
+
+
+class Sun(NamedTuple):
+    """What the sun allows a solar unit. Other units have the defaults."""
+
+    offer_kw: float = 0.0  # as it is planned
+    measured_kw: float = math.inf
+    is_released: bool = False
+
+
+class _Miss(NamedTuple):
+    """A set point that is being missed."""
+
+    is_above: bool
+    nearest: float
+    due_at: float
+    follows_change: bool  # it began with a new set point
+
+
+class Follower:
+    """`size` is the unit's largest power. With `tries_strongly`, some trials are large."""
+
+    def __init__(
+        self, size: float, patience: Patience, *, is_reactive: bool, tries_strongly: bool
+    ) -> None:
+        self._size, self.tolerance, self._patience = size, _TOLERANCE * size, patience
+        self._is_reactive, self._tries_strongly = is_reactive, tries_strongly
+        self.asked: float | None = None
+        self.asked_at = -math.inf
+        self.got: float | None = None
+        self.miss: _Miss | None = None
+        self._forget()
+
+    @property
+    def is_doubted(self) -> bool:
+        return self._has_edge or self.gain != 1
+
+    def command(self, asked: float | None, now: float) -> None:
+        if asked is not None and (self.asked is None or abs(asked - self.asked) > self.tolerance):
+            self.asked_at = now
+        self.asked = asked
+
+    def observe(self, got: float | None, sun: Sun, now: float) -> bool:
+        """Take a reading. Returns whether it changes what can be counted on."""
+        self.got, asked, tolerance = got, self.asked, self.tolerance
+        if got is None or asked is None:
+            self.miss = None
+            return False
+        if abs(got - asked) <= tolerance and self._disproves(asked, got, sun):
+            self._forget()
+            return True
+        expected = self.gain * asked
+        least, most = min(expected, sun.measured_kw), math.inf if sun.is_released else expected
+        if least - tolerance <= got <= most + tolerance:
+            self.miss = None
+            if abs(got - asked) > tolerance:
+                self._steps_unseen = 0
+            return False
+        is_above = got > most
+        if abs(got - self.edges(sun.offer_kw)[0 if is_above else 1]) <= tolerance / 2:
+            self.miss, self._steps_unseen = None, 0
+            return False
+        if not self._is_overdue(got, is_above, now):
+            return False
+        self._learn(asked, got, sun)
+        return True
+
+    def end_step(self) -> None:
+        if self.is_doubted:
+            self._steps_doubted += 1
+            self._steps_unseen += 1
+            if self._steps_unseen > _FORGOTTEN_AFTER:
+                self._forget()
+
+    def edges(self, offer_kw: float) -> tuple[float, float]:
+        """The least and the most that it does.
+
+        A solar unit that gives too much is taken to give the same share of any other sun.
+        """
+        least = self._least
+        if self._offer_kw and least > -math.inf:
+            least *= offer_kw / self._offer_kw
+        return min(least, self._most), self._most
+
+    def setpoint(self, planned: float, offer_kw: float) -> float:
+        """What to ask for, so that it delivers a plan's power or shows that it can do more."""
+        least, most = self.edges(offer_kw)
+        share = _TRIAL
+        if abs(planned) > self.tolerance and self._steps_doubted % 2 == 0:
+            share = _VARIED_TRIAL
+        if self._tries_strongly and self._steps_doubted % _STRONG_EVERY == _STRONG_EVERY - 1:
+            share = _STRONG_TRIAL
+        trials = []
+        if planned <= least + self.tolerance:
+            trials.append(planned - share * self._size)
+        if planned >= most - self.tolerance:
+            trials.append(planned + share * self._size)
+        return trials[self._steps_doubted % len(trials)] if trials else planned / self.gain
+
+    @property
+    def _has_edge(self) -> bool:
+        return self._least > -math.inf or self._most < math.inf
+
+    def _forget(self) -> None:
+        self.miss = None
+        self.gain, self._least, self._most = 1.0, -math.inf, math.inf
+        self._offer_kw = 0.0  # when the edges were learned
+        self._missed: tuple[float, float] | None = None  # the last missed set point, and its power
+        self._steps_doubted = self._steps_unseen = 0
+
+    def _disproves(self, asked: float, got: float, sun: Sun) -> bool:
+        """Whether a set point that it has followed lies outside what was expected of it."""
+        least, most = self.edges(sun.offer_kw)
+        is_within = least - self.tolerance <= got <= most + self.tolerance
+        return not is_within or abs(asked * (1 - self.gain)) > 2 * self.tolerance
+
+    def _is_overdue(self, got: float, is_above: bool, now: float) -> bool:
+        miss, patience = self.miss, self._patience
+        steady_at = now + patience.steady_s
+        if miss is None or miss.is_above != is_above:
+            due_at = max(steady_at, self.asked_at + patience.settling_s)
+            miss = _Miss(is_above, got, due_at, now <= self.asked_at + patience.steady_s)
+        elif (miss.nearest - got if is_above else got - miss.nearest) > self.tolerance / 2:
+            miss = miss._replace(nearest=got, due_at=max(steady_at, miss.due_at))
+        self.miss = None if now >= miss.due_at else miss
+        return self.miss is None
+
+    def _learn(self, asked: float, got: float, sun: Sun) -> None:
+        least, most = self.edges(sun.offer_kw)
+        gain = 1.0
+        if self._is_proportional(asked, got):
+            gain, least, most = got / asked, -math.inf, math.inf
+        elif self._is_reactive and abs(got) <= self.tolerance:  # it ignores both directions
+            least = most = got
+        elif got > asked:
+            least, most = got, max(most, got)
+        else:
+            least, most = min(least, got), got
+        self.gain, self._least, self._most, self._offer_kw = gain, least, most, sun.offer_kw
+        self._missed, self._steps_unseen = (asked, got), 0
+
+    def _is_proportional(self, asked: float, got: float) -> bool:
+        """Whether its power has moved with its set point since the last one that it missed."""
+        if not (self._missed and asked and _LEAST_GAIN <= got / asked <= _MOST_GAIN):
+            return False
+        asked_before, got_before = self._missed
+        if not asked_before or abs(asked - asked_before) < self.tolerance / 2:
+            return False
+        return abs(got - got_before * asked / asked_before) < abs(got - got_before) / 2

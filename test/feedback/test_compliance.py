@@ -1,0 +1,62 @@
+"""What is counted on from one unit, as it answers its set points in different ways."""
+
+import pytest
+from support import chain
+
+from dal_dispatch.arrays import clamp
+from dal_dispatch.feedback.compliance import Compliance, Patience
+from dal_dispatch.messages import Readings
+from dal_dispatch.state import State
+
+CASE = chain()  # its battery has 40 kW
+STATE = State(profile_step=0, soc={"battery": 0.5})
+
+
+def reading(kw):
+    return Readings(subsystem="", power_kw={"battery": kw})
+
+
+def steps(wishes_kw, device):
+    """The planned and the delivered power of each step, and the problems after the last."""
+    compliance, found = Compliance(CASE, Patience()), []
+    for step, wish_kw in enumerate(wishes_kw):
+        planned_kw = clamp(wish_kw, *compliance.apply(STATE).kw_range.get("battery", (-40, 40)))
+        asked = compliance.with_trials({"battery": planned_kw}, "kw", STATE)
+        compliance.command(asked, {}, (), 0.0)
+        found.append((planned_kw, got_kw := device(step, asked["battery"])))
+        compliance.observe(reading(got_kw), STATE, 0.0)
+        compliance.end_step()
+    return found, compliance.problems()
+
+
+@pytest.mark.parametrize("gain", [0.5, 0.9, 1.2])
+@pytest.mark.parametrize("wish_kw", [10, 18, 20, -30, 40])
+def test_a_unit_with_a_gain_delivers_what_is_planned_and_is_not_turned_ever_lower(gain, wish_kw):
+    found, problems = steps([wish_kw] * 12, lambda step, kw: gain * kw)
+    possible_kw = clamp(wish_kw, -40 * gain, 40 * gain)
+    assert found[4:] == [pytest.approx((possible_kw, possible_kw), abs=0.8)] * 8
+    assert problems
+
+
+def test_a_unit_that_cannot_give_more_can_still_be_turned_down():
+    found, _ = steps([40, 40, 40, 5, -20], lambda step, kw: min(kw, 15))
+    assert found == [(40, 15), (15, 15), (15, 15), (5, 5), (-20, -20)]
+
+
+@pytest.mark.parametrize("broken", [lambda kw: 0.0, lambda kw: 12.0, lambda kw: 0.8 * kw])
+def test_a_unit_that_recovers_is_counted_on_again(broken):
+    found, problems = steps([30] * 8, lambda step, kw: broken(kw) if step < 4 else kw)
+    assert found[3][0] == pytest.approx(found[3][1])
+    assert (found[-1], problems) == ((30, 30), {})
+
+
+def test_a_slow_unit_is_given_time_and_one_that_drops_out_is_not():
+    compliance = Compliance(CASE, Patience(steady_s=2, settling_s=15))
+    compliance.command({"battery": 40}, {}, (), 0.0)
+    for now in range(60):
+        compliance.observe(reading(clamp(now - 12, 0, 40)), STATE, now)
+    assert compliance.version == 0
+    for now in (60, 61, 62):
+        assert not compliance.problems()
+        compliance.observe(reading(0), STATE, now)
+    assert compliance.apply(STATE).kw_range == {"battery": [-40, 0]}
