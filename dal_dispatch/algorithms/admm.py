@@ -39,6 +39,7 @@ SOFTENING = np.array([[0.5], [0.3]])  # the shares of the open flow and price ga
 # The least eigenvalue of a curve for a parent and for a child, over the proximal weight.
 UPWARDS, DOWNWARDS = 0.005, 8.0
 LOOP_STIFFENING = 4.0
+LARGEST_WEIGHT = 5e8  # at any price. A neighbour refuses a value of 1e9 as absurd
 STALE_WEIGHT = 100.0  # of a link that was cut when the last step ended
 
 
@@ -213,7 +214,8 @@ class Admm(Method):
             is_parent, form = name == boundary.parent, self._curves[name].weight.form
             tuning = self._tunings[name]
             least = tuning.proximal_weight * (UPWARDS if is_parent else DOWNWARDS)
-            weight = form.nearest(stiffness, least, tuning.ceiling, dearness[rows])
+            most = min(tuning.ceiling, LARGEST_WEIGHT / dearness[rows].max())
+            weight = form.nearest(stiffness, least, most, dearness[rows])
             offers[name] = (
                 weight,
                 self._curvature.felt(link, force) if is_parent else np.zeros_like(force[rows]),

@@ -187,13 +187,12 @@ class Linearised(Formulation):
             row[np.searchsorted(self._used, output.outputs)] = output.weights
         self._weights = weights.transpose(2, 0, 1)
         values, self._slopes = point.slopes(self._used, self._weights)
-        moves = self._moves.times(self._slopes[..., self._free])
-        linear = zip(moves, values, self._outputs, strict=True)
-        self._rows = [rows.equal(moved + value, output.total) for moved, value, output in linear]
+        totals = [output.total for output in self._outputs]
+        self._rows = self._moves.add_equations(rows, self._slopes[..., self._free], values, totals)
         self._add_curvature(rows)
 
     def _add_curvature(self, rows: Rows) -> None:
-        """With a Hessian R'R, the cost of a move is the sum of the squares of R times it."""
+        """Add the cost of a move: the Lagrangian's Hessian, with its eigenvalues made positive."""
         memory, scale = self._memory, self._network.part.scale
         point, typical = memory.point, scale.price / scale.power_kw
         worth = memory.worth = memory.worth or point.worth(memory.prices)
@@ -202,11 +201,9 @@ class Linearised(Formulation):
         sizes, vectors = np.linalg.eigh(point.hessian(worth, inputs) / typical)
         dearness = self._dearness(worth)[:, None] / scale.price
         sizes = np.maximum(np.abs(sizes), _LEAST_CURVATURE * dearness)
-        hessian = (vectors * sizes[:, None]) @ vectors.swapaxes(1, 2)
-        self._hessian, factor = hessian * typical, np.linalg.cholesky(hessian).swapaxes(1, 2)
+        self._hessian = (vectors * (typical * sizes[:, None])) @ vectors.swapaxes(1, 2)
         moves = Moves([self._inputs[place] for place in inputs], point.inputs[inputs])
-        for moved in moves.times(factor, is_triangular=True):
-            rows.equal(moved, rows.variable(quadratic=typical / 2))
+        moves.add_cost(rows, self._hessian)
 
     def _far_from_the_margin(self, worth: Worth) -> Indices:
         """Among many sheddable loads, those that stay whole or off, and so need no curvature."""

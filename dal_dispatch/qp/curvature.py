@@ -22,7 +22,9 @@ from dal_dispatch.qp.program import Solution
 from dal_dispatch.qp.stiffness import Stiffness, inverted, join_vectors, split_vectors
 from dal_dispatch.qp.weights import Weight, form_of, windows_of
 
-_SOFTEST, _STIFFEST = 1e-6, 1e6  # of a single variable, and of a single equation
+# Of a single variable, and of a single equation. Both grow with the prices of their step.
+_SOFTEST, _STIFFEST = 1e-6, 1e6
+_FIXED = 1e30
 # Up to these sizes, the whole horizon as one block is quicker than a block a step.
 ONE_BLOCK_VARIABLES, ONE_BLOCK_EQUATIONS = 64, 48
 
@@ -41,7 +43,8 @@ class Curvature:
             form_of(link.stop - link.start, horizon).is_whole for link in links
         )
         is_small = self._is_one_block and layout.rhs.size <= ONE_BLOCK_EQUATIONS
-        self._equations = _Equations(layout, self._linked, horizon if is_small else 1)
+        span = horizon if is_small and not layout.coupled else 1
+        self._equations = _Equations(layout, self._linked, span)
 
     def update(self, solution: Solution, weights: Sequence[Weight], gaps: Array) -> None:
         """Linearise at a solution. `gaps` are those of flow and price, by step."""
@@ -49,7 +52,9 @@ class Curvature:
         reach = np.minimum(flow_gap, layout.upper - layout.lower + 1e-12)
         bounds = (np.maximum(push, 0) + price_gap) / (x - layout.lower + reach)
         bounds += (np.maximum(-push, 0) + price_gap) / (layout.upper - x + reach)
-        own = self._equations.stiffness(layout, 1 / (bounds + layout.diagonal + _SOFTEST))
+        dearness = np.abs(solution.prices).max(axis=0, initial=1.0)
+        of_variables = bounds + layout.diagonal + _SOFTEST * dearness
+        own = self._equations.stiffness(layout, of_variables, 1 / (_STIFFEST * dearness))
         if self._is_one_block:
             own = Stiffness.of_blocks(own.matrix()[None])
         self._own = [own.within(steps) for steps in self._windows]
@@ -81,8 +86,9 @@ class Curvature:
 class _Equations:
     """A subsystem's equations as one dense matrix for each block of `span` steps.
 
-    Its columns are the links' variables and then the others. Its rows are the equations within the
-    block, then those that join it to the block before, and then the same ones of the next block.
+    Its columns are the links' variables, the other coupled ones, and the rest. Its rows are the
+    equations within the block, then those that join it to the block before, and then the same ones
+    of the next block.
     """
 
     def __init__(self, layout: Layout, linked: Indices, span: int) -> None:
@@ -93,47 +99,73 @@ class _Equations:
         # A variable counts as fixed where it joins two windows, or steps that are further apart.
         starts = [steps.start for steps in windows_of(horizon)]
         is_fixed = (lag > 1) | ((lag == 1) & np.isin(step, starts))
-        self._gives_way = np.ones(layout.lower.shape)
-        self._gives_way[variable[is_fixed], at[is_fixed]] = 0.0
+        self._fixing = np.zeros(layout.lower.shape)
+        self._fixing[variable[is_fixed], at[is_fixed]] = _FIXED
 
         joins = np.zeros(len(layout.rhs), dtype=bool)
         joins[equation[lag == 1]] = True
         self._width = int(joins.sum())
         self._within = (len(joins) - self._width) * span
         self._linked = len(linked) * span
-        self._others = np.setdiff1d(np.arange(len(layout.lower)), linked)
+        coupled = np.setdiff1d(layout.coupled, linked).astype(int)
+        rest = np.setdiff1d(np.arange(len(layout.lower)), [*linked, *coupled])
+        self._others, self._coupled = np.concatenate([coupled, rest]), len(coupled)
+        column_of = np.argsort(np.concatenate([linked, self._others]))
+        self._in_hessian = column_of[layout.coupled]
         row = np.argsort(np.argsort(joins, kind="stable"))[equation] * span + step % span
-        column = np.argsort(np.concatenate([linked, self._others]))[variable] * span + at % span
+        column = column_of[variable] * span + at % span
         self._shape = horizon // span, self._within + 2 * self._width, len(layout.lower) * span
         place = (block * self._shape[1] + row + lag * self._width) * self._shape[2] + column
         self._places, self._used = place[lag <= 1], used[lag <= 1]
-        self._floor = np.eye(self._shape[1]) / _STIFFEST
-        self._floor[self._within + self._width :] = 0.0
+        self._own_rows = np.arange(self._within + self._width)
         self._weights = np.empty(0)
 
-    def stiffness(self, layout: Layout, compliance: Array) -> Stiffness:
-        """Return the stiffness of the subsystem alone, on the variables of all its links."""
+    def stiffness(self, layout: Layout, of_variables: Array, slack: Array) -> Stiffness:
+        """Return the stiffness of the subsystem alone, on the variables of all its links.
+
+        `of_variables` is each variable's own stiffness, and `slack` each equation's compliance.
+        """
+        total, of_links, direct = self._eliminate_variables(layout, of_variables)
+        by_row = np.broadcast_to(slack, layout.rhs.shape).reshape(-1, self._shape[0])
+        total[:, self._own_rows, self._own_rows] += by_row.T
+        if not self._width:
+            blocks = transposed(of_links) @ np.linalg.solve(total, of_links)
+            return Stiffness.of_blocks(direct + blocks)
+        s, d, v = slice(self._within), slice(self._within, None), slice(self._linked)
+        right_sides = np.concatenate([of_links[:, s], total[:, s, d]], axis=2)
+        solved = inverted(total[:, s, s]) @ right_sides
+        on_joining = total[:, d, s] @ solved
+        return Stiffness(
+            direct + transposed(of_links[:, s]) @ solved[:, :, v],
+            on_joining[:, :, v] - of_links[:, d],
+            total[:, d, d] - on_joining[:, :, self._linked :],
+            self._width,
+        )
+
+    def _eliminate_variables(
+        self, layout: Layout, of_variables: Array
+    ) -> tuple[Array, Array, Array | float]:
+        """Return M, the links' columns, and the stiffness that the dense cost gives the links."""
         if layout.weights is not self._weights:
             self._weights = layout.weights
             entries = layout.weights.ravel()[self._used]
             flat = np.bincount(self._places, entries, math.prod(self._shape))
-            matrix = np.asarray(flat, dtype=float).reshape(self._shape)
-            self._of_links = matrix[:, :, : self._linked]
-            self._of_others = matrix[:, :, self._linked :]
-        compliance = (compliance * self._gives_way)[self._others].reshape(-1, self._shape[0]).T
-        total = self._of_others * compliance[:, None] @ transposed(self._of_others) + self._floor
-        if not self._width:
-            blocks = transposed(self._of_links) @ np.linalg.solve(total, self._of_links)
-            return Stiffness.of_blocks(blocks)
-        s, d, v = slice(self._within), slice(self._within, None), slice(self._linked)
-        right_sides = np.concatenate([self._of_links[:, s], total[:, s, d]], axis=2)
-        solved = inverted(total[:, s, s]) @ right_sides
-        on_joining = total[:, d, s] @ solved
-        return Stiffness(
-            transposed(self._of_links[:, s]) @ solved[:, :, v],
-            on_joining[:, :, v] - self._of_links[:, d],
-            total[:, d, d] - on_joining[:, :, self._linked :],
-            self._width,
+            self._matrix = np.asarray(flat, dtype=float).reshape(self._shape)
+        of_links, of_others = self._matrix[..., : self._linked], self._matrix[..., self._linked :]
+        diagonal = (of_variables + self._fixing)[self._others].reshape(-1, self._shape[0]).T
+        response = of_others / diagonal[:, None]
+        if not layout.coupled:
+            return response @ transposed(of_others), of_links, 0.0
+
+        count, v, c = self._coupled, slice(self._linked), slice(self._linked, None)
+        hessian = np.zeros((len(diagonal), self._linked + count, self._linked + count))
+        hessian[:, self._in_hessian[:, None], self._in_hessian] = layout.hessian
+        compliance = inverted(hessian[:, c, c] + diagonal[:, :count, None] * np.eye(count))
+        response[..., :count] = of_others[..., :count] @ compliance
+        return (
+            response @ transposed(of_others),
+            of_links - response[..., :count] @ hessian[:, c, v],
+            hessian[:, v, v] - hessian[:, v, c] @ compliance @ hessian[:, c, v],
         )
 
 

@@ -139,7 +139,8 @@ class Program:
         problem, size, count = self._solver.problem, layout.lower.size, self._boundary.rows
         if is_new or weights:
             blocks = (weight.blocks.ravel() for weight in weights)
-            problem.hessian.fill(np.concatenate([layout.diagonal.ravel(), self._ones, *blocks]))
+            own = layout.diagonal.ravel(), self._ones, layout.hessian.ravel()
+            problem.hessian.fill(np.concatenate([*own, *blocks]))
             self._solver.changed("hessian")
         if is_new or len(self._ones):
             ranks = (weight.ranks.ravel() for weight in weights)
@@ -161,8 +162,10 @@ class Program:
         if not review.is_complete:
             return None
         y[layout.rhs.size :] = 0.0  # what is left of the gradient without the weights is the price
-        own = self._solver.transposed(y)[: offsets.size].reshape(offsets.shape)
-        prices = push[:count] - own
+        own_gradient = self._solver.transposed(y)[:size].reshape(x.shape)
+        if layout.coupled:
+            own_gradient[layout.coupled] += layout.coupled_gradient(x)
+        prices = push[:count] - own_gradient[:count]
         error = review.error_kw / kw
         return Solution(
             self._boundary, layout, self._formulation, x, push, x[:count], prices, error, kw
@@ -191,7 +194,7 @@ class Program:
         extra = np.arange(len(self._ones))
         size, equations = layout.lower.size + len(extra), layout.rhs.size + len(extra)
         rows, columns, self._used = layout.places()
-        in_hessian = [(np.arange(size), np.arange(size))]
+        in_hessian = [(np.arange(size), np.arange(size)), layout.places_of_hessian()]
         in_equations = [(rows, columns), (layout.rhs.size + extra, layout.lower.size + extra)]
         numbers = np.arange(layout.lower.size).reshape(layout.lower.shape)
         next_row = layout.rhs.size

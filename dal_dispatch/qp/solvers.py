@@ -99,6 +99,7 @@ class Piqp:
         settings.eps_abs, settings.eps_rel = 1e-8, 1e-12
         settings.eps_duality_gap_abs, settings.eps_duality_gap_rel = 1e-9, 1e-13
         settings.max_iter = 100
+        settings.preconditioner_iter = 0  # the problem is in multiples of its scale already
         self._solver.setup(
             problem.hessian.sparse,
             problem.linear,

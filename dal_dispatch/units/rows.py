@@ -4,7 +4,7 @@ A variable is a series with one value a step. Every inequality is a bound on a v
 and stored energy are variables too, tied to the powers by one equation a step.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -81,6 +81,22 @@ class Sum:
         return (1 / divisor) * self
 
 
+class DenseTerms(NamedTuple):
+    """Further terms of some equations: each has all of some variables, without lags."""
+
+    equations: list[int]
+    variables: list[int]
+    weights: Array  # by step, equation and variable
+
+
+class DenseCost(NamedTuple):
+    """A further cost of x'Px / 2 + linear'x, on some variables within each step."""
+
+    variables: list[int]
+    hessian: Array  # P, by step. It must be positive semidefinite
+    linear: Array  # by variable and step
+
+
 @dataclass
 class Rows:
     """The variables and equations of a QP, as they are collected. Each equation is zero."""
@@ -88,6 +104,9 @@ class Rows:
     typical_price: float
     variables: list[Variable] = field(default_factory=list)
     equations: list[Sum] = field(default_factory=list)
+    # These two are for the model of the lines.
+    dense_terms: DenseTerms | None = None
+    dense_cost: DenseCost | None = None
 
     def variable(
         self,
@@ -114,7 +133,7 @@ class Rows:
         return len(self.equations) - 1
 
     def copy(self) -> "Rows":
-        return Rows(self.typical_price, self.variables.copy(), self.equations.copy())
+        return replace(self, variables=self.variables.copy(), equations=self.equations.copy())
 
     def with_wear(self, quadratic: float, rating_kw: float) -> float:
         """A quadratic cost that is large enough to settle ties. The rest is not booked.

@@ -10,12 +10,12 @@ import pytest
 from dal_dispatch.qp.curvature import Curvature
 from dal_dispatch.qp.layout import Layout
 from dal_dispatch.qp.weights import form_of
-from dal_dispatch.units.rows import Rows
+from dal_dispatch.units.rows import DenseCost, Rows
 
 NO_GAPS = np.array([[1.0], [0.0]])  # of price, so that no bound is softened
 
 
-def subsystem(link_rows, horizon, stores=2):
+def subsystem(link_rows, horizon, stores=2, is_coupled=False):
     """Return a solution, its links and their weights. It has stores, a ramp and dense rows."""
     rng, rows = np.random.default_rng(horizon), Rows(1.0)
 
@@ -32,6 +32,10 @@ def subsystem(link_rows, horizon, stores=2):
     for _ in range(max(link_rows)):
         terms = (rng.normal(size=horizon) * term for term in (*linked, *powers))
         rows.equal(sum(terms, variable()), 0.0)
+    if is_coupled:
+        numbers = [0, len(linked) - 1, len(linked), len(linked) + 1]
+        factors = rng.normal(size=(horizon, 4, 3))
+        rows.dense_cost = DenseCost(numbers, factors @ factors.swapaxes(1, 2), np.zeros((4, 1)))
     layout = Layout(rows, horizon, SimpleNamespace(power_kw=1.0, price=1.0))
     edges = np.cumsum([0, *link_rows]).tolist()
     links = [slice(start, stop) for start, stop in itertools.pairwise(edges)]
@@ -40,7 +44,7 @@ def subsystem(link_rows, horizon, stores=2):
         plain = form_of(count, horizon).diagonal(rng.uniform(0.1, 2, (count, horizon)))
         weights.append(plain._replace(ranks=rng.normal(size=plain.ranks.shape)))
     at_rest = np.zeros(layout.lower.shape)
-    return SimpleNamespace(layout=layout, x=at_rest, push=at_rest), links, weights
+    return SimpleNamespace(layout=layout, x=at_rest, push=at_rest, prices=at_rest), links, weights
 
 
 def dense_total(layout, links, weights):
@@ -48,11 +52,13 @@ def dense_total(layout, links, weights):
     equations = np.zeros((layout.rhs.size, layout.lower.size))
     rows, columns, used = layout.places()
     np.add.at(equations, (rows, columns), layout.weights.ravel()[used])
-    linked, others = np.hsplit(equations, [links[-1].stop * layout.horizon])
-    compliance = 1 / (layout.diagonal[links[-1].stop :].ravel() + 1e-6)
-    total = linked.T @ np.linalg.solve(
-        others * compliance @ others.T + 1e-6 * np.eye(len(others)), linked
-    )
+    size = links[-1].stop * layout.horizon
+    hessian = np.diag(layout.diagonal.ravel() + 1e-6 * (np.arange(layout.lower.size) >= size))
+    hessian[layout.places_of_hessian()] += layout.hessian.ravel()
+    conditions = np.block([[hessian, equations.T], [equations, -1e-6 * np.eye(len(equations))]])
+    linked, others = slice(size), slice(size, None)
+    response = np.linalg.solve(conditions[others, others], conditions[others, linked])
+    total = conditions[linked, linked] - conditions[linked, others] @ response
     for link, weight in zip(links, weights, strict=True):
         span = slice(link.start * layout.horizon, link.stop * layout.horizon)
         total[span, span] += weight.matrix()
@@ -64,14 +70,15 @@ def dense_total(layout, links, weights):
     [
         ((1, 1, 1), 4, 2),
         ((1, 3), 20, 2),
-        ((3,), 30, 3),
-        ((2, 1, 3), 40, 2),
-        ((2, 2), 40, 0),
+        ((3,), 24, 3),
+        ((2, 1, 3), 26, 2),
+        ((2, 2), 20, 0),
         ((30, 40), 1, 1),
     ],
 )
-def test_the_slopes_are_exact(link_rows, horizon, stores):
-    solution, links, weights = subsystem(link_rows, horizon, stores)
+@pytest.mark.parametrize("is_coupled", [False, True], ids=["diagonal costs", "a dense cost"])
+def test_the_slopes_are_exact(link_rows, horizon, stores, is_coupled):
+    solution, links, weights = subsystem(link_rows, horizon, stores, is_coupled)
     curvature = Curvature(solution.layout, links)
     curvature.update(solution, weights, NO_GAPS)
     compliance = np.linalg.inv(dense_total(solution.layout, links, weights))
@@ -104,7 +111,7 @@ def test_a_weight_keeps_the_stiffness_of_a_battery_whose_energy_is_fixed_at_the_
     layout = Layout(rows, horizon, SimpleNamespace(power_kw=1.0, price=1.0))
     at_rest, ones = np.zeros(layout.lower.shape), np.ones((1, horizon))
     curvature, form = Curvature(layout, [slice(0, 1)]), form_of(1, horizon)
-    solution = SimpleNamespace(layout=layout, x=at_rest, push=at_rest)
+    solution = SimpleNamespace(layout=layout, x=at_rest, push=at_rest, prices=at_rest)
     curvature.update(solution, [form.diagonal(ones)], NO_GAPS)
     weight = form.unpack(form.nearest(curvature.stiffness(0), 1e-3, 1e6, ones).packed())
     swap = np.zeros((1, horizon))
