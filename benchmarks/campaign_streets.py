@@ -28,8 +28,8 @@ def drawn(seed: int) -> tuple[Trial, dict]:
             values = [share * case.lines[0].max_kva for share in (0.0, 1.5, -1.5)]
         failures += (Failure(kind="stuck", of=place, value=rng.choice([None, *values]), **when),)
     else:
-        true = streets.weaker(case, rng.uniform(0.8, 1.4), rng.uniform(-0.01, 0.02))
-        true = streets.with_unmetered(true, rng.choice([0, 0.1]) * case.lines[0].max_kva)
+        true = streets.weaker(case, rng.uniform(0.9, 1.5), rng.uniform(-0.005, 0.02))
+        true = streets.with_unmetered(true, rng.uniform(0, 0.15) * case.lines[0].max_kva)
     for kind, units in (("idle", case.flexible_loads), ("ignores_kvar", case.solar)):
         if rng.random() < 0.5:
             failures += failing(kind, [unit for unit in units if rng.random() < 0.7], **when)

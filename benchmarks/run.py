@@ -8,6 +8,7 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import closed_loop
 import field
 import generated
 import on_ros
@@ -30,6 +31,10 @@ TABLES = {
     "pypsa": simulated.against_pypsa,
     "ros": on_ros.on_the_wire,
     "memory": on_ros.memory,
+    "streets": closed_loop.shipped_streets,
+    "other-streets": closed_loop.other_streets,
+    "wrong-model": closed_loop.wrong_solar33,
+    "right-model": closed_loop.right_model,
     "replanning": field.replanning,
     "endurance": field.endurance,
 }

@@ -85,7 +85,7 @@ def random_street(seed: int, *, is_noon: bool) -> Case:
     owner = {"mv": "site 0", "lv": "site 0"}
     for number, home in enumerate(homes):
         parent = rng.choice(["lv", *homes[:number]][-2:]) if number else "lv"
-        r_ohm = rng.uniform(0.3, 1.2) * (3.5 if is_noon else 0.6) / len(homes) ** 2
+        r_ohm = rng.uniform(0.3, 1.2) * (6.0 if is_noon else 0.6) / len(homes) ** 2
         ends = [parent, home] if rng.random() < 0.8 else [home, parent]
         lines.append(Line(from_bus=ends[0], to_bus=ends[1], r_ohm=r_ohm, x_ohm=r_ohm / 3))
         owner[home] = f"site {number}" if number in cuts else owner[parent]
@@ -108,7 +108,7 @@ def random_street(seed: int, *, is_noon: bool) -> Case:
         lines=tuple(lines),
         grid=(replace(like.grid[0], import_kw=200, export_kw=200),),
         solar=tuple(
-            replace(pv, id=f"pv {home}", bus=home, peak_kw=rng.uniform(10, 25))
+            replace(pv, id=f"pv {home}", bus=home, peak_kw=rng.uniform(14, 25))
             for home in (homes if is_noon else ())
         ),
         storage=tuple(

@@ -117,11 +117,13 @@ class VoltageBias(Bias[tuple[float, float]]):
     def _follow(self, measured: complex, modelled: complex, is_proven: bool) -> bool:
         bias, (low, high) = (measured - modelled).real, self.value
         most_below = clamp(modelled.real + _MOST_RAISE - self.band[0], 0.0, _MOST_BELOW)
+        # To hold a bus below 1 p.u., a plan may shed other load for the sake of drawing more here.
+        most_above = _MOST_ABOVE if is_proven else clamp(self.band[1] - 1, high, _MOST_ABOVE)
         self.value = (
             -_tightening(-low, min(-bias, most_below), is_proven),
-            _tightening(high, min(bias, _MOST_ABOVE), is_proven),
+            _tightening(high, min(bias, most_above), is_proven),
         )
-        return not -_MOST_BELOW <= bias <= _MOST_ABOVE
+        return not -_MOST_BELOW <= bias <= most_above
 
     def _faded(self, value: tuple[float, float], share: float) -> tuple[float, float]:
         return share * min(value[0], 0.0), share * max(value[1], 0.0)

@@ -29,6 +29,11 @@ def test_one_low_reading_cannot_ask_for_much_more_voltage():
     assert "too far from the model" in bias.problem
 
 
+def test_only_a_sensor_that_moves_can_ask_for_less_than_the_nominal_voltage():
+    assert taught(VoltageBias(BAND), (1.09, 0.99), (1.09, 0.99)).value[1] == pytest.approx(0.05)
+    assert taught(VoltageBias(BAND), (1.1, 1.03), (1.07, 1.0)).value[1] == pytest.approx(0.07)
+
+
 @pytest.mark.parametrize(
     ("bias", "readings", "problem"),
     [

@@ -1,10 +1,13 @@
+from collections import Counter
 from dataclasses import replace
 
 import campaign
+import campaign_streets
 import pytest
 
 from dal_dispatch import configure
 from dal_dispatch.control import ending, negotiation
+from dal_dispatch.feedback.corrections import Corrections
 from dal_dispatch.plant.operation import Operation
 from dal_dispatch.plant.orders import Orders
 from dal_dispatch.plant.rigs import Rigs
@@ -23,6 +26,12 @@ def test_a_slice_of_the_fault_campaign(seed):
     broken, ends = campaign.play(seed)
     assert broken == []
     assert ends["converged"] > 0
+
+
+def test_a_street_of_the_campaign_passes_only_with_corrections(monkeypatch):
+    assert list(campaign_streets.on_a_street(80, Counter())) == []
+    monkeypatch.setattr(Corrections, "apply", lambda self, state: state)
+    assert any("the true" in text for _, text in campaign_streets.on_a_street(80, Counter()))
 
 
 def stop_too_early(patch):
