@@ -14,8 +14,8 @@ from dal_dispatch.configure import fit
 from dal_dispatch.settings import Failure, Settings
 from dal_dispatch.simulation.simulator import Simulator
 
-EVENT_S = 300.0  # into the second step
-OTHER_STREETS = 10
+SPEED, EVENT_S = 5.0, 60.0  # steps of three minutes, and an event in the second
+OTHER_STREETS = 8
 
 
 def trials(noon: Case, evening: Case, after_s: float = EVENT_S) -> dict[str, Trial]:
@@ -43,7 +43,7 @@ def shipped_streets() -> None:
     )  # fmt: skip
     for name, trial in trials(load_case("street_noon"), load_case("street_evening")).items():
         best_kw = best_exchange_kw(trial)
-        controls = {"sites": {"in_field": True, "replan_s": 2.0}}
+        controls = {"sites": {"in_field": True, "replan_s": 2.0, "speed": SPEED}}
         if best_kw is not None:  # only a site can be killed
             controls["plant"] = {"in_field": False}
         for control, values in controls.items():
@@ -56,19 +56,21 @@ def shipped_streets() -> None:
                     f"{found.outside_pu:.4f}",
                     f"{found.exchange_kw:.1f}",
                     "" if best_kw is None else f"{best_kw:.1f}",
-                    f"{found.recovery_s:.0f} s",
+                    f"{found.recovery_s:.0f} s" if control == "sites" else _steps(found, trial),
                 ]
             )
 
 
 def other_streets() -> None:
-    """Sites with steps of one minute, and 0.1% noise."""
+    """Sites with steps of 30 s, and 0.1% noise."""
     found: dict[str, list] = {}
     for seed in range(OTHER_STREETS):
         noon, evening = (streets.random_street(seed, is_noon=x) for x in (True, False))
-        after_s = random.Random(seed).uniform(20, 40)
+        after_s = random.Random(seed).uniform(10, 20)
         for name, trial in trials(noon, evening, after_s).items():
-            outcome = play(trial, in_field=True, speed=15.0, sensor_noise=0.001, seed=seed)
+            outcome = play(
+                trial, in_field=True, speed=30.0, replan_s=2.0, sensor_noise=0.001, seed=seed
+            )
             best_kw = best_exchange_kw(trial)
             share = np.nan if best_kw is None else outcome.exchange_kw / best_kw
             found.setdefault(name, []).append([outcome.loading, outcome.outside_pu, share])
@@ -116,6 +118,11 @@ def right_model() -> None:
             for run in runs
         )
         row([name, *(f"{_cost(run):.2f}" for run in runs), *(f"{mean:.1f}" for mean in rounds)])
+
+
+def _steps(found: streets.Outcome, trial: Trial) -> str:
+    count = round(found.recovery_s / 60 / trial.case.step_minutes)
+    return f"{count} step{'' if count == 1 else 's'}"
 
 
 def _cost(records) -> float:

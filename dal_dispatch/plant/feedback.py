@@ -1,7 +1,7 @@
 """What a plant or a site makes of its sensors: violations, biases, and units that do not obey."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from dal_dispatch.case.model import Case
@@ -25,6 +25,7 @@ class Feedback:
         self.corrections = {name: Corrections(part) for name, part in parts.items()}
         self.readings = Readings(subsystem="")
         self.measured: dict[Sensor, float] = {}
+        self._last: dict[Sensor, float] = {}  # as the last step ended
         self.breaches: list[Breach] = []
         self._worst: dict[str, Breach] = {}  # of this step, by fault
         self._compared: tuple[Mapping[Sensor, float], Mapping[Sensor, float]] | None = None
@@ -40,12 +41,8 @@ class Feedback:
             for breach in (breaches(part, self.measured, state) if self.measured else ())
             if self.corrections[name].believes(breach.sensor)
         ]
-        for breach in self.breaches:
-            fault = breach.violation.fault
-            if fault not in self._worst:
-                self._faults[fault] += 1
-            if fault not in self._worst or abs(breach.excess) > abs(self._worst[fault].excess):
-                self._worst[fault] = breach
+        # A value that has stood since the last step ended may be of that step. It counts later.
+        self._count(x for x in self.breaches if self.measured[x.sensor] != self._last.get(x.sensor))
 
     def corrected(self, state: S) -> S:
         """A state with all that is known of the units, before it is shared out."""
@@ -90,6 +87,8 @@ class Feedback:
 
     def end_step(self) -> tuple[Mapping[Sensor, float], Mapping[Sensor, float]]:
         """Returns the measured and the modelled values for the record."""
+        self._count(self.breaches)
+        self._last = self.measured
         compared, self._compared = self._compared or (self.measured, {}), None
         self._faults.update(map(" ".join, self.problems().items()))
         self.compliance.end_step()
@@ -101,3 +100,11 @@ class Feedback:
         """A finished step's faults, in which each measured violation has its worst amount."""
         worst, self._worst = self._worst, {}
         return faults - Counter(worst.keys()) + Counter(str(b.violation) for b in worst.values())
+
+    def _count(self, found: Iterable[Breach]) -> None:
+        for breach in found:
+            fault = breach.violation.fault
+            if fault not in self._worst:
+                self._faults[fault] += 1
+            if fault not in self._worst or abs(breach.excess) > abs(self._worst[fault].excess):
+                self._worst[fault] = breach

@@ -68,6 +68,7 @@ def test_a_car_that_comes_back_is_tried_gently_and_then_charged():
     taken_kw = [-record.delivery.power_kw["ev_a"] for record in records]
     assert taken_kw == pytest.approx([0, 0, 0.55, 11], abs=0.3)
     assert "the active power of ev_a does not follow its set point" in records[1].faults
+    assert [any("measured" in fault for fault in x.faults) for x in records] == [True, *[False] * 3]
     assert not records[3].faults
 
 
