@@ -5,6 +5,7 @@ and the power into a node is V conj(Y V). The one node of a balanced bus carries
 """
 
 import cmath
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -22,6 +23,9 @@ SWITCH_PU = 1e-7
 # The share of a transformer's rating that ties each ungrounded winding to the ground, as a
 # reactance. Without it, the voltages to ground behind a delta winding would have no value.
 _ANTI_FLOAT = 1e-6
+# Checks, slices and power flows each make the circuit of the same lines. They share the matrices,
+# so nobody may change one.
+remembered = functools.lru_cache(maxsize=2**14)
 
 
 def base_ohm(kv: float, *, is_unbalanced: bool) -> float:
@@ -58,6 +62,7 @@ def series_ohm(line: Line, count: int | None) -> Complex:
     return _sequence_ohm(line, count)
 
 
+@remembered
 def is_switch(line: Line, kv: float) -> bool:
     """Whether a line has no impedance to speak of, at a line-to-line voltage."""
     if line.windings or not line.has_impedance:
@@ -67,6 +72,7 @@ def is_switch(line: Line, kv: float) -> bool:
     )
 
 
+@remembered
 def line_admittance(line: Line, kv: float, *, is_unbalanced: bool) -> Complex:
     """The matrix of a line without windings, for its from conductors and then its to conductors."""
     count = len(line.conductors[0]) if is_unbalanced else None
@@ -86,6 +92,7 @@ def line_admittance(line: Line, kv: float, *, is_unbalanced: bool) -> Complex:
     return np.vstack([from_rows, np.hstack([-series / tap, own])])
 
 
+@remembered
 def transformer_admittance(line: Line, from_kv: float, to_kv: float) -> Complex:
     """The same for a line with windings. Each leg is a transformer on a core of its own."""
     assert line.rating_kva is not None

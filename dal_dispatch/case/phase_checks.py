@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dal_dispatch.case import admittance
-from dal_dispatch.case.model import Case, bus_owners
+from dal_dispatch.case.model import Case, Line, bus_owners
 from dal_dispatch.case.validation import Problem, entries
 from dal_dispatch.documents.text import listing, printable
 from dal_dispatch.units.connection import NEUTRAL
@@ -44,13 +44,7 @@ def find_singular_impedances(case: Case) -> Iterator[Problem]:
     kv = {bus.id: case.bus_kv(bus) for bus in case.buses}
     fix = "its impedances leave a path without any. Check the zero-sequence and mutual values."
     for index, line in enumerate(case.lines):
-        if line.windings:
-            ohm = admittance.short_circuit_pu(line)
-        elif admittance.is_switch(line, kv[line.to_bus]):
-            continue
-        else:
-            ohm = admittance.series_ohm(line, len(line.conductors[0]))
-        if _is_singular(ohm):
+        if _has_singular_impedance(line, kv[line.to_bus]):
             yield Problem(("lines", index), f"{line.label}: {fix}")
     for index, grid in enumerate(case.grid):
         behind = admittance.source_ohm(grid, 3)
@@ -84,6 +78,14 @@ def find_cut_neutrals(case: Case) -> Iterator[Problem]:
                 f"{line.label}: a neutral wire cannot cross from one subsystem to another. Put"
                 " both buses into one, or give the cable as three phases with r0_ohm and x0_ohm.",
             )
+
+
+@admittance.remembered
+def _has_singular_impedance(line: Line, kv: float) -> bool:
+    if line.windings:
+        return _is_singular(admittance.short_circuit_pu(line))
+    ohm = admittance.series_ohm(line, len(line.conductors[0]))
+    return not admittance.is_switch(line, kv) and _is_singular(ohm)
 
 
 def _is_singular(matrix: np.ndarray) -> bool:

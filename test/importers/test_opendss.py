@@ -210,6 +210,20 @@ def test_regulators_settle_although_the_script_never_solves(tmp_path):
     assert f"Regulators are fixed at the taps that they have in a snapshot: a {tap:g}" in notes
 
 
+@pytest.mark.parametrize(
+    ("more", "least_pu", "warning"),
+    [
+        ("", 0.79, "WIDER BAND"),
+        ("Set NormVminpu=0.95", 0.95, "OUT OF BAND"),
+        ("New Generator.g bus1=mid.1 phases=1 kv=7.2 kw=2000 kvar=1000", 0.95, "Loads are"),
+    ],
+)
+def test_only_a_default_band_that_no_unit_holds_is_widened(more, least_pu, warning, tmp_path):
+    case, notes = read(tmp_path, f"Load.shops.kw=2500 vminpu=0.5\n{more}")
+    assert case.voltage_min_pu == least_pu
+    assert warning in notes
+
+
 def test_a_switch_that_is_open_by_its_control_is_left_out(tmp_path):
     tie = "New Line.tie sub mid main\nNew Recloser.r monitoredobj=line.tie\n~ state=open"
     assert len(read(tmp_path, tie)[0].lines) == 1

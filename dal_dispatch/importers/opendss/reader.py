@@ -1,5 +1,6 @@
 """Makes a case of an OpenDSS script, and compares its voltages with those of OpenDSS."""
 
+import contextlib
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -27,10 +28,11 @@ from dal_dispatch.importers.opendss.shapes import Shapes
 from dal_dispatch.importers.opendss.units import units_of
 from dal_dispatch.importers.subsystems import partitioned
 from dal_dispatch.plant.power_flow import AcNetwork, AcState
-from dal_dispatch.plant.violations import is_outside_band, is_overloaded
+from dal_dispatch.plant.violations import VOLTAGE_MARGIN_PU, is_overloaded
 from dal_dispatch.units.connection import PHASES
 
 _CLOSE_PU = 0.001
+_ROOM_PU = 0.005  # between the snapshot and the edge of a band that is widened
 _CONTROLS_HUNT = 485  # OpenDSS's number for "Max Control Iterations Exceeded"
 
 
@@ -59,7 +61,11 @@ def read_opendss(
         _set_missing_bases(script)
         _settle(script)
         case, unit_kva = _case_of(script, model)
-        comparison = _compare(script, case, unit_kva)
+        snapshot = _flow(script, case, unit_kva)
+        comparison = _compare(script, case, snapshot)
+        if model == "ac":
+            case = _with_band(case, snapshot, script)
+            _note_overloads(case, snapshot, notes)
     except script.engine.DSSException as error:
         raise InputError(f"{path}: OpenDSS says: {message_of(error)}") from None
     for note in low_voltage_notes(case):
@@ -204,21 +210,20 @@ def _located(
     return f"{script.places.get(name, script.path)}: {problem.message}"
 
 
-def _compare(script: Script, case: Case, unit_kva: Mapping[str, complex]) -> Comparison:
-    """Solve the case as OpenDSS's snapshot has it: every load at its kW, and the units' output."""
-    table, power = case.load_table, np.array([unit_kva[unit.id] for unit in case.units])
+def _flow(script: Script, case: Case, unit_kva: Mapping[str, complex]) -> AcState:
+    """Solve the case with every load at its kW, as in OpenDSS's snapshot."""
+    table, power = case.load_table, np.array([unit_kva.get(unit.id, 0j) for unit in case.units])
+    load_kw, load_kvar = table.by_bus(table.kw), table.by_bus(table.kvar)
     try:
-        ac = AcNetwork(case).solve(
-            table.by_bus(table.kw),
-            power.real,
-            load_kvar=table.by_bus(table.kvar),
-            unit_kvar=power.imag,
-        )
+        return AcNetwork(case).solve(load_kw, power.real, load_kvar=load_kvar, unit_kvar=power.imag)
     except RunError:
         raise InputError(
             f"{script.path}: OpenDSS solves this circuit, but the case made from it has no power"
             " flow. Look for loads on a neutral or a winding that has no ground."
         ) from None
+
+
+def _compare(script: Script, case: Case, ac: AcState) -> Comparison:
     circuit = script.engine.Circuit
     theirs = dict(zip(map(str.lower, circuit.AllNodeNames()), circuit.AllBusMagPu(), strict=True))
     nodes = [[theirs.get(f"{bus.id}.{n}", math.nan) for n in (1, 2, 3)] for bus in case.buses]
@@ -228,7 +233,6 @@ def _compare(script: Script, case: Case, unit_kva: Mapping[str, complex]) -> Com
     comparison = Comparison(
         count, float(differences[bus, phase]), case.buses[bus].id, PHASES[phase]
     )
-    _note_broken_limits(case, ac, script.notes)
     if comparison.largest_pu > _CLOSE_PU:
         script.notes.warn(
             f"VOLTAGES DIFFER from OpenDSS by up to {comparison.largest_pu:.4f} p.u. Look at what"
@@ -237,17 +241,36 @@ def _compare(script: Script, case: Case, unit_kva: Mapping[str, complex]) -> Com
     return comparison
 
 
-def _note_broken_limits(case: Case, ac: AcState, notes: Notes) -> None:
-    if case.network != "ac":
-        return
-    outside = sum(is_outside_band(case, pu) for pu in ac.outside_band_pu)
-    if outside:
-        notes.warn(
-            f"OUT OF BAND: in the snapshot, voltages run from {np.nanmin(ac.phase_voltage_pu):.3f}"
-            f" to {np.nanmax(ac.phase_voltage_pu):.3f} p.u., and leave the band of"
-            f" {case.voltage_min_pu:g} to {case.voltage_max_pu:g} at {outside:,} of the buses. Load"
-            " is shed if nothing else holds it, so check voltage_min_pu and voltage_max_pu"
+def _with_band(case: Case, snapshot: AcState, script: Script) -> Case:
+    """Widen the default band where the feeder leaves it both with and without its units.
+
+    With fixed taps, the dispatch could hold that band only by shedding much of the load.
+    """
+    flows = [snapshot.phase_voltage_pu]
+    if len(case.units) > len(case.grid):
+        with contextlib.suppress(InputError):  # The feeder may depend on its units.
+            flows.append(_flow(script, case, {}).phase_voltage_pu)
+    lowest, highest = max(map(np.nanmin, flows)), min(map(np.nanmax, flows))
+    least, most = case.voltage_min_pu, case.voltage_max_pu
+    if lowest < least - VOLTAGE_MARGIN_PU and "normvminpu" not in script.options:
+        least = max(math.floor(100 * (lowest - _ROOM_PU)) / 100, 0.0)
+    if highest > most + VOLTAGE_MARGIN_PU and "normvmaxpu" not in script.options:
+        most = min(math.ceil(100 * (highest + _ROOM_PU)) / 100, 2.0)
+    extent = f"at the loads' kW, voltages reach {lowest:.3f} and {highest:.3f} p.u."
+    if (least, most) != (case.voltage_min_pu, case.voltage_max_pu):
+        script.notes.warn(
+            f"WIDER BAND: {extent}, so the band is {least:g} to {most:g}. Set voltage_min_pu and"
+            " voltage_max_pu to what the feeder must hold"
         )
+    if lowest < least - VOLTAGE_MARGIN_PU or highest > most + VOLTAGE_MARGIN_PU:
+        script.notes.warn(
+            f"OUT OF BAND: {extent}, beyond the script's band of {least:g} to {most:g}. Load is"
+            " shed if nothing else holds it"
+        )
+    return replace(case, voltage_min_pu=least, voltage_max_pu=most)
+
+
+def _note_overloads(case: Case, ac: AcState, notes: Notes) -> None:
     loadings = zip(case.lines, ac.loading, strict=True)
     if full := [f"{x.from_bus}-{x.to_bus}" for x, loading in loadings if is_overloaded(loading)]:
         notes.warn(

@@ -70,6 +70,7 @@ class Script:
         self.path, self.notes, self.engine = path, notes, new_engine()
         self.places: dict[str, str] = {}  # the file and line that define each `class.name`
         self.given: dict[str, dict[str, str]] = defaultdict(dict)  # and the properties set on it
+        self.options: set[str] = set()  # that the script sets
         self.coordinates: dict[str, tuple[float, float]] = {}
         executive = self.engine.Executive
         self._commands = [executive.Command(n + 1).lower() for n in range(executive.NumCommands())]
@@ -288,6 +289,7 @@ class Script:
             key = complete(parameter.name, self._options)
             if key in allowed.OPTIONS:
                 self._send("set", self._checked(parameter._replace(name=key)))
+                self.options.add(key)
             elif key == "datapath":
                 self._change_folder(parameter.value)
             else:
