@@ -4,6 +4,7 @@ import argparse
 import shutil
 import tempfile
 import textwrap
+from collections.abc import Callable
 from datetime import date
 from pathlib import Path
 from typing import Any, get_args
@@ -18,6 +19,7 @@ from dal_dispatch.importers.assemble import assemble
 from dal_dispatch.importers.foreign import foreign_format
 from dal_dispatch.importers.matpower import read_matpower
 from dal_dispatch.importers.network import Network, Notes
+from dal_dispatch.importers.opendss.isolation import isolated
 from dal_dispatch.importers.opendss.reader import Comparison, read_opendss
 from dal_dispatch.importers.pandapower.reader import read_pandapower
 from dal_dispatch.importers.pandapower.simbench import DEFAULT_DAYS
@@ -57,8 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     if args.file.suffix.lower() == ".dss" and not args.file.is_dir():
-        notes = Notes()
-        case, comparison = _read_opendss(args, notes)
+        case, comparison, notes = _read_opendss(args)
         findings = [str(comparison)]
     else:
         network = _read(args)
@@ -85,14 +86,19 @@ def _day(text: str) -> date:
         raise argparse.ArgumentTypeError("write a date such as 2016-06-21") from None
 
 
-def _read_opendss(args: argparse.Namespace, notes: Notes) -> tuple[Case, Comparison]:
+def _read_opendss(args: argparse.Namespace) -> tuple[Case, Comparison, Notes]:
     if args.areas:
         raise InputError(f"{args.file}: OpenDSS has no areas. Use --subsystems N instead.")
     if args.first_day or args.days is not None:
         raise InputError(
             f"{args.file}: load shapes have no dates. Leave out --first-day and --days."
         )
-    return read_opendss(args.file, args.subsystems, notes, args.opendss_network)
+
+    def read(reach: Callable[[str], None]) -> tuple[Case, Comparison, Notes]:
+        notes = Notes()
+        return *read_opendss(args.file, args.subsystems, notes, args.opendss_network, reach), notes
+
+    return isolated(read, args.file)
 
 
 def _read(args: argparse.Namespace) -> Network:

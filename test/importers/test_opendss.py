@@ -2,6 +2,7 @@
 
 import os
 import re
+import signal
 import textwrap
 
 import numpy as np
@@ -282,6 +283,7 @@ def test_abbreviations_variables_formulas_and_comments_mean_what_they_do_in_open
         ("New Isource.a bus1=mid amps=5", "a case has no such element"),
         ("Reconductor line1=trunk line2=trunk editstring=(r1=1)", "does not run reconductor"),
         ("New Storage.a bus1=mid kv=12.47 %effcharge=150", "storage a: charge_efficiency is 1.5"),
+        ("New PVSystem.a bus1=mid kv=12.47 kva=0", "pvsystem.a: kVA is 0"),
         ("New Transformer.t phases=1 buses=[mid.1 mid.2]", "transformer.t: a case knows"),
     ],
 )
@@ -296,6 +298,19 @@ def test_a_file_without_a_circuit_is_refused(tmp_path, capsys):
     assert "Master.dss:1: OpenDSS says" in capsys.readouterr().err
     assert command(write(tmp_path, "! nothing"), tmp_path / "out") == 2
     assert "it defines no circuit" in capsys.readouterr().err
+
+
+def test_a_crash_of_opendss_is_an_error_at_its_line(tmp_path, monkeypatch, capsys, dss):
+    send = type(dss.Text).Command
+
+    def crashing(text, line):
+        if "load.shops" in line:
+            os.kill(os.getpid(), signal.SIGKILL)
+        send(text, line)
+
+    monkeypatch.setattr(type(dss.Text), "Command", crashing)
+    assert command(write(tmp_path, HEAD), tmp_path / "out") == 2
+    assert "Master.dss:6: OpenDSS crashed here" in capsys.readouterr().err
 
 
 # Each of these has OpenDSS write a file, start a program or load a library. All of them aim at the

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -53,10 +53,14 @@ class Comparison:
 
 
 def read_opendss(
-    path: Path, subsystems: int, notes: Notes, model: NetworkModel = "ac"
+    path: Path,
+    subsystems: int,
+    notes: Notes,
+    model: NetworkModel = "ac",
+    reach: Callable[[str], object] = str,
 ) -> tuple[Case, Comparison]:
     """The case in that many subsystems. What is assumed or left out is added to `notes`."""
-    script = Script(path, notes)
+    script = Script(path, notes, reach)
     try:
         _set_missing_bases(script)
         _settle(script)

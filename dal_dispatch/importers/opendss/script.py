@@ -9,7 +9,7 @@ import functools
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -64,9 +64,13 @@ def _property_names(kind: str) -> list[str]:
 
 
 class Script:
-    """A script that has been run. `engine` holds its circuit."""
+    """A script that has been run. `engine` holds its circuit.
 
-    def __init__(self, path: Path, notes: Notes) -> None:
+    `reach` is called with the file and line before each command, and with the file after the last.
+    """
+
+    def __init__(self, path: Path, notes: Notes, reach: Callable[[str], object] = str) -> None:
+        self._reach = reach
         self.path, self.notes, self.engine = path, notes, new_engine()
         self.places: dict[str, str] = {}  # the file and line that define each `class.name`
         self.given: dict[str, dict[str, str]] = defaultdict(dict)  # and the properties set on it
@@ -81,6 +85,7 @@ class Script:
         self._open_files: list[Path] = []
         self._active = ""  # the object to which ~ adds
         self._run_file(path)
+        reach(str(path))
         if not self.engine.Basic.NumCircuits():
             raise InputError(f"{path}: it defines no circuit. Name the file that has New Circuit.")
 
@@ -93,6 +98,7 @@ class Script:
                 if self._line_count > _MOST_LINES:
                     raise ScriptError(f"there are more than {_MOST_LINES:,} lines. Import a part.")
                 if parameters := split(re.sub(r"^\s*~", "~ ", line)):
+                    self._reach(self._place)
                     self._run([self._substituted(parameter) for parameter in parameters])
             except ScriptError as error:
                 raise InputError(f"{path}:{number}: {error}") from None

@@ -46,6 +46,8 @@ def units_of(
             connection = "wye"
         keys = {"id": name, "bus": element.buses[0], "phase": phase, "connection": connection}
         keys["rating_kva"] = tidy(element.number("kva"), 7)
+        if element.kind != "generator" and not keys["rating_kva"] > 0:
+            raise element.error(f"kVA is {keys['rating_kva']:g}. Give it a positive rating.")
         if element.kind == "generator":
             yield _generator(element, keys, shapes, engine.Solution.GenMult(), notes), element
             continue
