@@ -92,7 +92,7 @@ def wrong_solar33() -> None:
     noisy = {"steps": case.steps, "sensor_noise": 0.001}
     for name, values in {
         "plant": {"in_field": False},
-        "sites": {"in_field": True, "speed": case.step_minutes},
+        "sites": {"in_field": True, "speed": case.step_minutes, "replan_s": 6.0},
     }.items():
         found = play(Trial(case, true), **noisy, **values)
         times_s = [moment.time_s for moment in found.moments]

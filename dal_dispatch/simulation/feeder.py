@@ -16,7 +16,7 @@ from dal_dispatch.plant.plant_case import plant_case_of
 from dal_dispatch.plant.power_flow import AcNetwork, AcState
 from dal_dispatch.plant.record import Delivery
 from dal_dispatch.plant.routing import own_readings
-from dal_dispatch.settings import Settings
+from dal_dispatch.settings import Failure, Settings
 from dal_dispatch.state import State
 
 _NOTHING = Readings(subsystem="")
@@ -54,9 +54,14 @@ class SimulatedFeeder:
         self._ac: AcState | None = None
 
     def begin(self, step: int, now: float) -> None:
+        """Show the sites a step's load and sun, which reach the network with the next poll.
+
+        A profile jumps where real load drifts, and so the sites get to plan for the jump first.
+        """
         self._step, self._means = step, Means(now)
         self._equipment.begin(step, State(profile_step=step), _NOTHING, ())
         self._cause: object = None
+        self._read(self._lab.failures(step, 0.0))
 
     def poll(self, now: float, elapsed_s: float) -> None:
         """Move the units to their commands, and give each site's rig new readings."""
@@ -69,9 +74,7 @@ class SimulatedFeeder:
                 self._ac = power_flow(self.true, self._network, state, self._powers)
             self._sample(now)
             self.moments.append(self._moment(now, self._ac))
-        readings = self._lab.read(state, self._powers, self._ac, failures)
-        for name, rig in self.rigs.items():
-            rig.unread = own_readings(self._parts[name], readings)
+        self._read(failures)
 
     def end(self, now: float) -> Delivery:
         """What the step's mean powers did."""
@@ -79,6 +82,11 @@ class SimulatedFeeder:
         kw, kvar, shed_kw = map(self._means.of, Targets._fields)
         shed_kw = {bus: cut for bus, cut in shed_kw.items() if cut}
         return self._equipment.deliver(Targets(kw, kvar, shed_kw), _NOTHING)
+
+    def _read(self, failures: Collection[Failure]) -> None:
+        readings = self._lab.read(self._equipment.state, self._powers, self._ac, failures)
+        for name, rig in self.rigs.items():
+            rig.unread = own_readings(self._parts[name], readings)
 
     def _wanted(self, now: float) -> Targets:
         """The set points in force. Without one, solar power takes its fallback limit."""

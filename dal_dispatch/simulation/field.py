@@ -17,7 +17,7 @@ from dal_dispatch.simulation.sites import SiteSimulator
 from dal_dispatch.simulation.virtual_time import Crash, Sent
 
 _POLLS_A_STEP = 20  # at least, and one a second
-_LEAD = 1e-3  # of a poll: the meters are read just before the sites begin a step
+_LEAD = 1e-3  # of a poll: the meters are read just before and just after the sites begin a step
 _CLOSING_S = 1e-3  # in which a site finishes the record of the step before
 
 
@@ -75,7 +75,9 @@ class FieldSimulator:
             return
         if within == 0:
             self.feeder.begin(step, now)
-        self.feeder.poll(now, within * poll_s)
+            self.sites.at((count + _LEAD) * poll_s, lambda: self.feeder.poll(self.sites.now, 0.0))
+        else:
+            self.feeder.poll(now, within * poll_s)
         self.sites.at((count + 1 - _LEAD) * poll_s, lambda: self._poll(count + 1))
 
     def _joined(self, step: int, records: Mapping[str, StepRecord]) -> StepRecord:

@@ -57,7 +57,7 @@ def test_sites_learn_a_wrong_model_phase_by_phase_over_bad_links():
         flexible_loads=(),
     )
     found = one_step(Trial(case, weaker(case, 1.3, 0.01)), loss=0.2, delay_ms=10.0)
-    assert found.moments[1].highest_pu > 1.07
+    assert found.moments[0].highest_pu > 1.07
     assert found.moments[-1].highest_pu == pytest.approx(1.05, abs=0.003)
     assert Sensor("voltage_pu", "c", "b") in found.records[0].modelled
 
@@ -65,7 +65,7 @@ def test_sites_learn_a_wrong_model_phase_by_phase_over_bad_links():
 def test_a_site_relieves_a_broken_limit_when_it_cannot_agree(monkeypatch):
     monkeypatch.setattr(Reactions, "_call", lambda self, now: None)
     found = one_step(Trial(NOON, weaker(NOON, 1.3, 0.02)))
-    assert is_broken(found.moments[1])
+    assert is_broken(found.moments[0])
     assert not is_broken(found.moments[-1])
     assert not agreements(found)
 
@@ -115,4 +115,4 @@ def test_simulated_sites_leave_the_true_run_and_their_own_records(tmp_path):
     assert [summary(run / "sites" / name)["steps"] for name in ("head", "tail")] == [2, 1]
     cars = {row["unit"]: float(row["power_kw"]) for row in table(run / "units.csv")}
     assert cars["ev_c"] > cars["ev_a"] + 2
-    assert float(table(run / "feeder.csv")[1]["highest_pu"]) == pytest.approx(1.05, abs=1e-3)
+    assert float(table(run / "feeder.csv")[0]["highest_pu"]) == pytest.approx(1.05, abs=1e-3)
