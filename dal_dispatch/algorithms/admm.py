@@ -14,6 +14,7 @@ both ends take the same weight, which is rebalanced ever more rarely and at last
 on this is plain relaxed ADMM, which converges from any point if the problem is convex.
 """
 
+import functools
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
@@ -21,12 +22,12 @@ import numpy as np
 
 from dal_dispatch.algorithms.balancing import Balancer
 from dal_dispatch.algorithms.method import Method, Plan
+from dal_dispatch.algorithms.slopes import Slopes, dearness
 from dal_dispatch.algorithms.tuning import Tuning
 from dal_dispatch.arrays import Array, shifted
 from dal_dispatch.case.neighbours import Link
 from dal_dispatch.network.boundary import Boundary
 from dal_dispatch.network.model import Network
-from dal_dispatch.qp.curvature import Curvature
 from dal_dispatch.qp.program import Program, Solution
 from dal_dispatch.qp.weights import Form, Weight, form_of
 from dal_dispatch.state import State
@@ -35,11 +36,10 @@ from dal_dispatch.state import State
 FULL_STEP_ROUNDS = 30  # and four more for each level of the spanning tree
 DAMPED_ROUNDS = 120
 RELAXATION = 0.7
-SOFTENING = np.array([[0.5], [0.3]])  # the shares of the open flow and price gaps
+KEPT_SLOPES_ROUNDS = 4  # and one more for each level. After that, every round has new slopes
 # The least eigenvalue of a curve for a parent and for a child, over the proximal weight.
 UPWARDS, DOWNWARDS = 0.005, 8.0
 LOOP_STIFFENING = 4.0
-LARGEST_WEIGHT = 5e8  # at any price. A neighbour refuses a value of 1e9 as absurd
 STALE_WEIGHT = 100.0  # of a link that was cut when the last step ended
 
 
@@ -63,13 +63,17 @@ class Admm(Method):
         self._known: dict[tuple[str, tuple[int, ...]], _Curve] = {}  # by neighbour and lines
         self._used: set[tuple[str, tuple[int, ...]]] = set()
         self._curves: dict[str, _Curve] = {}  # of the links in use
-        self._curvature: Curvature | None = None
+        self._slopes: Slopes | None = None
+        # An offer is read when it is checked and when it is used, and often repeats its weight.
+        neighbours = self.part.graph.neighbours[self.part.name]
+        self._read_weight = functools.lru_cache(2 * len(neighbours))(_read_weight)
 
     def begin(self, state: State, shift: int | None) -> None:
         self.program.begin(state, shift)
         known, self._known = self._known, {}
         used, self._used = self._used, set()
         if shift is None:
+            self._slopes = None
             return
         for key in sorted(used):
             curve = known[key]
@@ -104,7 +108,7 @@ class Admm(Method):
             weight, held_at[rows] = curves[name].weight, curves[name].own_flows
             offsets[rows] = prices - weight.times(flows)
             if is_newton and name in boundary.children:
-                proximal[rows] = self._tunings[name].proximal_weight * _dearness(prices)
+                proximal[rows] = self._tunings[name].proximal_weight * dearness(prices)
                 weight = weight.plus(proximal[rows])
             weights.append(weight)
         solution = self.program.solve(offsets - proximal * held_at, weights)
@@ -114,7 +118,7 @@ class Admm(Method):
             force, moved = proximal * (solution.flows - held_at), np.abs(point - anchor)
             for name in boundary.children:
                 rows = boundary.links[name]
-                price_gap = (moved[1, rows] / _dearness(solution.prices[rows])).max()
+                price_gap = (moved[1, rows] / dearness(solution.prices[rows])).max()
                 self._tunings[name].see_flows(point[0, rows], price_gap < self._tolerance / 4)
             try:
                 self._offers = self._own_curves(solution, moved, force)
@@ -143,22 +147,20 @@ class Admm(Method):
 
     def accepts(self, rows: int, offer: Array) -> bool:
         form = self._form(rows)
-        try:
-            np.linalg.cholesky(form.unpack(offer[: form.packed_size]).blocks)
-        except np.linalg.LinAlgError:
-            return False
-        return True
+        return self._read_weight(form, offer[: form.packed_size].tobytes()) is not None
 
     def absorb(self, neighbour: str, flows: Array, prices: Array, offer: Array) -> None:
         curve, form = self._curves[neighbour], self._curves[neighbour].weight.form
-        curve.their_flows, curve.weight = flows, form.unpack(offer[: form.packed_size])
+        weight = self._read_weight(form, offer[: form.packed_size].tobytes())
+        assert weight, "the offer has been accepted"
+        curve.their_flows, curve.weight = flows, weight
         curve.anchor = np.array([-flows, prices + offer[form.packed_size :].reshape(prices.shape)])
         self._offers_heard[neighbour] += not self.program.is_on_trial
         if self._round <= self._full_steps and not self.boundary.has_loops:
             return
         own, offered = self._point[:, self.boundary.links[neighbour]], self._offers[neighbour][0]
         if self._round > self._full_steps:
-            flow_gap = (np.abs(own[0] + flows) * _dearness(prices)).max()
+            flow_gap = (np.abs(own[0] + flows) * dearness(prices)).max()
             self._tunings[neighbour].see_gap(flows_agree=flow_gap < self._tolerance / 2)
         curve.anchor = own + RELAXATION * (curve.anchor - own)
         if self._balancer:
@@ -193,32 +195,26 @@ class Admm(Method):
         self, solution: Solution, moved: Array, force: Array
     ) -> dict[str, tuple[Weight, Array]]:
         """`force` is that of the proximal term. A parent is told the price without it."""
-        boundary, network = self.boundary, self.network
-        structure = solution.layout.structure, [*boundary.links.values()]
-        if self._curvature is None or self._curvature.structure != structure:
-            self._curvature = Curvature(solution.layout, structure[1])
+        boundary, network, links = self.boundary, self.network, self.boundary.links
+        if self._slopes is None or not self._slopes.suit(solution):
+            self._slopes = Slopes(solution)
+        elif not network.is_linear or self._round > KEPT_SLOPES_ROUNDS + boundary.height:
+            self._slopes.forget()
         for rows in boundary.held.values():
             moved[:, rows] = 0.0
-        # Curvature travels along the spanning tree only. Round a loop it would be counted for ever.
-        weights = [
-            curve.weight.plus(np.full_like(curve.own_flows, network.stiffest))
-            if name in boundary.loops
-            else curve.weight
-            for name, curve in self._curves.items()
-        ]
-        gaps = SOFTENING * moved.max(axis=1) + 1e-5
-        self._curvature.update(solution, weights, gaps)
-        offers, dearness = {}, _dearness(solution.prices)
-        for link, (name, rows) in enumerate(boundary.links.items()):
-            stiffness = self._curvature.stiffness(link)
-            is_parent, form = name == boundary.parent, self._curves[name].weight.form
-            tuning = self._tunings[name]
-            least = tuning.proximal_weight * (UPWARDS if is_parent else DOWNWARDS)
-            most = min(tuning.ceiling, LARGEST_WEIGHT / dearness[rows].max())
-            weight = form.nearest(stiffness, least, most, dearness[rows])
-            offers[name] = (
-                weight,
-                self._curvature.felt(link, force) if is_parent else np.zeros_like(force[rows]),
+        weights, ranges = {}, {}
+        for name, curve in self._curves.items():
+            weights[name], tuning = curve.weight, self._tunings[name]
+            if name in boundary.loops:  # round a loop, curvature would be counted for ever
+                weights[name] = curve.weight.plus(np.full_like(curve.own_flows, network.stiffest))
+            least = tuning.proximal_weight * (UPWARDS if name == boundary.parent else DOWNWARDS)
+            ranges[name] = least, tuning.ceiling
+        slopes = self._slopes.at(solution, moved, weights, ranges)
+        offers = {name: (slopes[name], np.zeros(force[rows].shape)) for name, rows in links.items()}
+        if boundary.parent is not None and boundary.children:
+            offers[boundary.parent] = (
+                slopes[boundary.parent],
+                self._slopes.felt(boundary.parent, force),
             )
         return offers
 
@@ -240,6 +236,11 @@ def _through(anchor: Array, weight: Weight) -> _Curve:
     return _Curve(anchor, weight, anchor[0], -anchor[0])
 
 
-def _dearness(prices: Array) -> Array:
-    """Prices in a shortage are far above the typical one, and weights must grow with them."""
-    return np.maximum(np.abs(prices), 1.0)
+def _read_weight(form: Form, values: bytes) -> Weight | None:
+    """Return the weight in an offer, or None if it is not positive definite."""
+    weight = form.unpack(np.frombuffer(values))
+    try:
+        np.linalg.cholesky(weight.blocks)
+    except np.linalg.LinAlgError:
+        return None
+    return weight

@@ -13,7 +13,6 @@ from dal_dispatch.errors import InputError
 from dal_dispatch.results.folder import claim_folder
 from dal_dispatch.settings import RosSettings, Settings
 from dal_dispatch.settings import options as declared
-from dal_dispatch.simulation.field_run import recorded_steps
 from dal_dispatch.simulation.run import run_simulation
 
 _OF_SITES = ("replan_s", "speed")
@@ -36,6 +35,8 @@ def main(args: argparse.Namespace) -> int:
     folder = claim_folder(args.out, case, settings, overwrite=args.overwrite)
     steps = None
     if isinstance(settings, RosSettings):
+        from dal_dispatch.simulation.field_run import recorded_steps  # which imports SciPy
+
         places = {n: folder / "sites" / names.folder(n, field=True) for n in case.subsystems}
         steps = recorded_steps(case, settings, folder, places)
     try:

@@ -36,7 +36,7 @@ class Curvature:
     """
 
     def __init__(self, layout: Layout, links: Sequence[slice]) -> None:
-        self.structure, self._links, horizon = (layout.structure, links), links, layout.horizon
+        self._structure, self._links, horizon = layout.structure, links, layout.horizon
         self._linked = np.concatenate([np.arange(link.start, link.stop) for link in links])
         self._windows = windows_of(horizon)
         self._is_one_block = len(self._linked) * horizon <= ONE_BLOCK_VARIABLES or any(
@@ -45,6 +45,9 @@ class Curvature:
         is_small = self._is_one_block and layout.rhs.size <= ONE_BLOCK_EQUATIONS
         span = horizon if is_small and not layout.coupled else 1
         self._equations = _Equations(layout, self._linked, span)
+
+    def suits(self, layout: Layout) -> bool:
+        return layout.structure == self._structure
 
     def update(self, solution: Solution, weights: Sequence[Weight], gaps: Array) -> None:
         """Linearise at a solution. `gaps` are those of flow and price, by step."""

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from measure import rescaled
@@ -7,6 +9,7 @@ from dal_dispatch import load_case, simulate
 from dal_dispatch.algorithms import admm, balancing
 from dal_dispatch.algorithms.method import gaps
 from dal_dispatch.arrays import shifted
+from dal_dispatch.qp.curvature import Curvature
 from dal_dispatch.simulation.random_case import random_case
 
 
@@ -77,6 +80,22 @@ def test_neighbours_take_turns_where_no_round_is_missed(monkeypatch):
     summary = simulate(chain(tuple("abcde")), steps=1, reference=False).summary
     assert summary["unconverged_steps"] == 0
     assert max(map(solves.count, "abcde")) <= summary["max_iterations"] / 2 + 1
+
+
+def test_slopes_are_kept_while_the_same_limits_bind(monkeypatch):
+    update, steps = Curvature.update, []
+
+    def counted(self, solution, *arguments):
+        steps.append(solution.formulation._ahead.state.step)
+        update(self, solution, *arguments)
+
+    monkeypatch.setattr(Curvature, "update", counted)
+    lines = tuple(replace(line, max_kw=np.inf) for line in chain().lines)
+    generators = tuple(replace(unit, cost_linear=0.1) for unit in chain().generators)
+    case = chain(storage=(), lines=lines, generators=generators, steps=4)
+    assert simulate(case, reference=False).summary["unconverged_steps"] == 0
+    assert steps.count(0) > 3
+    assert steps.count(3) == 0
 
 
 def test_messages_grow_linearly_with_the_horizon():
