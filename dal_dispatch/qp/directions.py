@@ -7,18 +7,19 @@ that has the grid connection searches, by asking for a few plans at trial prices
 1. Two plans at prices that alternate between low and high show how far each step can swing.
 2. Over that swing, the chord of a step's cost is its convex envelope. A plan at the chords' slopes
    solves the relaxed problem, and sum-up rounding turns it into directions.
-3. The directions of the first steps are then changed, one or two at a time.
+3. That is done once more, with the current step turned the other way.
+4. The directions of the first steps are then changed, one or two at a time.
 
 Every trial plan is feasible, so each is judged at the true prices, and the cheapest one decides.
 """
 
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dal_dispatch.arrays import Array
+from dal_dispatch.arrays import Array, Indices
 from dal_dispatch.case.scale import Scale
 from dal_dispatch.units.rows import Variable
 
@@ -27,6 +28,8 @@ Imports: TypeAlias = NDArray[np.bool_]  # whether each step is planned at the pr
 # All in multiples of the case's scale.
 _NO_POWER = 1e-3
 _PROBE_MARGIN = 0.05  # by which the high price of the first two trials exceeds every true one
+# The changes that are tried: the place of a step among the open ones, and whether to swap it.
+_CHANGES = ((0, False), (0, True), (1, False), (1, True), (2, False))
 
 
 class _Trial(NamedTuple):
@@ -91,17 +94,29 @@ class Directions:
             return chords
         yield chords
 
-        rounded = _rounded(self._trials[-1].power, most_in, most_out, is_open)
-        yield np.where(rounded, buy, sell)
+        yield from self._untried(_rounded(self._trials[-1].power, most_in, most_out, is_open))
         for row in np.flatnonzero(is_open[:, 0]).tolist():
-            steps = np.flatnonzero(is_open[row])
-            for change in range(4):
+            imports_now = not self._best_directions()[row, 0]
+            turned, is_later = chords.copy(), is_open.copy()
+            turned[row, 0], is_later[row, 0] = (buy if imports_now else sell)[row, 0], False
+            yield turned
+            imports = _rounded(self._trials[-1].power, most_in, most_out, is_later)
+            imports[row, 0] = imports_now
+            yield from self._untried(imports)
+
+            yield from self._untried(self._best_directions())
+            open_steps = np.flatnonzero(is_open[row])
+            for place, is_swap in _CHANGES:
                 imports = self._best_directions()
-                imports[row, _steps_to_turn(change, steps, imports[row])] ^= True
-                prices = np.where(imports, buy, sell)
-                if not any(np.array_equal(prices, trial.prices) for trial in self._trials):
-                    yield prices
+                imports[row, _steps_to_turn(open_steps[place:], imports[row], is_swap)] ^= True
+                yield from self._untried(imports)
         return np.where(self._best_directions(), buy, sell)
+
+    def _untried(self, imports: Imports) -> Iterator[Array]:
+        """Yield the prices of these directions, unless a trial has had them."""
+        prices = np.where(imports, self._buy, self._sell)
+        if not any(np.array_equal(prices, trial.prices) for trial in self._trials):
+            yield prices
 
     def _best_directions(self) -> Imports:
         """Return the directions of the cheapest plan. A step without power keeps its trial's."""
@@ -148,12 +163,8 @@ def _rounded(power: Array, most_in: Array, most_out: Array, is_open: Imports) ->
     return imports
 
 
-def _steps_to_turn(change: int, open_steps: NDArray[np.intp], imports: Imports) -> list[int]:
-    """Changes 0, 2 and 3 turn one of the first three open steps round.
-
-    Change 1 swaps the first one with the next that has the other direction.
-    """
-    if change == 1:
-        others = open_steps[imports[open_steps] != imports[0]]
-        return [0, *others[:1].tolist()]
-    return list(open_steps[max(change - 1, 0) :][:1])
+def _steps_to_turn(steps: Indices, imports: Imports, is_swap: bool) -> Indices:
+    """Return the first of these steps, and for a swap the next that has the other direction."""
+    if not (is_swap and len(steps)):
+        return steps[:1]
+    return np.append(steps[:1], steps[imports[steps] != imports[steps[0]]][:1])

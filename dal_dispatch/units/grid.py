@@ -59,7 +59,7 @@ class Grid(Unit):
     def state_variables(self) -> dict[str, StateVariable]:
         if not self.demand_charge:
             return {}
-        label = "highest import of the period, kW"
+        label = "peak import, kW"
         return {
             "peak_kw": StateVariable(self.initial_peak_kw, label, possible=(0.0, math.inf)),
             "period": StateVariable(0.0, is_internal=True),
