@@ -1,7 +1,8 @@
 """The best possible day of a transport case with linear costs, as one mixed-integer program.
 
 It takes a case from the product's reader, and shares none of its modelling. HiGHS solves it, with
-a binary for the direction of each grid connection and each battery in each step.
+a binary for the direction of each grid connection and each battery in each step, and one for
+whether a load with `min_kw` runs.
 """
 
 from datetime import datetime
@@ -141,7 +142,13 @@ class ExactDay:
             begins < closes.hour + closes.minute / 60
         )
         taken = self._model.series(0, unit.max_kw * is_open, -unit.cost_linear * self._hours)
-        self._model.row([(kw, self._hours) for kw in taken], unit.energy_kwh, unit.energy_kwh)
+        most_kwh = unit.energy_kwh + unit.min_kw * self._hours  # its last step may give too much
+        self._model.row([(kw, self._hours) for kw in taken], unit.energy_kwh, most_kwh)
+        if unit.min_kw:
+            is_on = self._model.series(0, 1, is_integer=True)
+            for kw, on in zip(taken, is_on, strict=True):
+                self._model.row([(kw, 1), (on, -unit.min_kw)], 0, np.inf)
+                self._model.row([(kw, 1), (on, -unit.max_kw)], -np.inf, 0)
         return [(taken, -1)]
 
     def _thermal_load(self, unit):

@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 from dal_dispatch.arrays import Array
 from dal_dispatch.case.neighbours import Link
@@ -142,6 +142,20 @@ class Commands:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Session:
+    """From an operator, an owner or a rig: what the car at a flexible load needs from now on.
+
+    `unplug` says that the car has gone, and `daily` brings the case's daily window back.
+    """
+
+    unit: str
+    action: Literal["charge", "unplug", "daily"] = "charge"
+    energy_kwh: float | None = None
+    departure: str = ""  # a time of day, or a time such as 2026-06-21T07:30+02:00
+    receipt: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
 class Readings(_Sensed):
     """From a rig to the plant. Whatever is given replaces the plant's own model."""
 
@@ -158,6 +172,8 @@ class Readings(_Sensed):
     curtailed: Sequence[str] = ()  # solar units held at a limit, so that their offer is not seen
     unreachable: Sequence[str] = ()  # offline units that do not answer, and may well be running
     fallback_kw: Mapping[str, float] = field(default_factory=dict)  # their limit, if they are solar
+    sessions: Sequence[Session] = ()  # each counts once, however often it is repeated
+    unplugged: Sequence[str] = ()  # flexible loads that have no car right now
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -202,6 +218,9 @@ class Change:
     receipt: str = ""
 
 
+OperatorMessage: TypeAlias = Order | Forecast | Change | Session
+
+
 @dataclass(frozen=True, kw_only=True)
 class Heartbeat:
     """From a site to a neighbour, several times a step, so that the two can compare clocks."""
@@ -219,7 +238,7 @@ class PlantStatus:
     steps: int
     phase: str
     order: str  # the one in force
-    receipt: str  # of the last order, forecast or change that it answered
+    receipt: str  # of the last order, forecast, change or session that it answered
     refusal: str = ""  # why that one was not taken
     warning: str = ""  # what looks wrong in that one, though it was taken
     passed_over: Sequence[str] = ()  # the units or profiles in it that this site does not have

@@ -102,6 +102,15 @@ class Meters:
 
 
 @dataclass(frozen=True, kw_only=True)
+class OpenSession:
+    """What a car needs before it leaves. It takes the place of a flexible load's daily window."""
+
+    energy_kwh: float
+    steps: int  # that are left, with the current one
+    passed: float = 0.0  # the share of the current step that was over when the session came
+
+
+@dataclass(frozen=True, kw_only=True)
 class State:
     """A network at the start of a step. What is not given follows the case and its profiles."""
 
@@ -111,6 +120,8 @@ class State:
     power_kw: Mapping[str, float] = field(default_factory=dict)  # delivered in the last step
     energy_kwh: Mapping[str, float] = field(default_factory=dict)  # taken in an open window
     unit_state: UnitState = field(default_factory=dict)
+    sessions: Mapping[str, OpenSession] = field(default_factory=dict)
+    unplugged: Sequence[str] = ()  # the flexible loads that take nothing and owe nothing
     load_kw: Mapping[str, float] = field(default_factory=dict)
     available_kw: Mapping[str, float] = field(default_factory=dict)  # solar
     offline: Sequence[str] = ()

@@ -1,8 +1,9 @@
-"""`dal-dispatch send`: an order, a forecast or a change, to the plant or to sites."""
+"""`dal-dispatch send`: an order, a forecast, a change or a session, to the plant or to sites."""
 
 import argparse
 import dataclasses
 import json
+import math
 import secrets
 import time
 from collections.abc import Mapping
@@ -13,14 +14,25 @@ from dal_dispatch.deployment import bundle
 from dal_dispatch.deployment.requirements import require_ros
 from dal_dispatch.documents.text import listing, printable, quote, read_text, suggest
 from dal_dispatch.errors import InputError, RunError
-from dal_dispatch.messages import Change, Forecast, Order, PlantStatus, Rejected
+from dal_dispatch.messages import (
+    Change,
+    Forecast,
+    OperatorMessage,
+    Order,
+    PlantStatus,
+    Rejected,
+    Sender,
+    Session,
+)
 from dal_dispatch.ros.wire import changes, codec
 from dal_dispatch.settings import CHANGEABLE
 
 _EXAMPLES = {
     Forecast: '{"format": 1, "profile_step": 0, "profiles": {"solar": [0.5, 0.6]}}',
     Change: '{"format": 1, "loss": 0.3, "links_down": [["a", "b"]]}',
+    Session: '{"format": 1, "unit": "car", "energy_kwh": 20, "departure": "07:30"}',
 }
+_SESSION_ACTIONS = ("charge", "unplug", "daily")
 _WHAT_TO_CHECK = (
     "Check the domain, namespace and discovery, and look at /diagnostics for a refusal."
 )
@@ -29,14 +41,18 @@ _WHAT_TO_CHECK = (
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "what",
-        metavar="pause|resume|safe|NAME=VALUE|FILE.json",
-        help=f"an order, a change of {', '.join(changes.NAMES)}, or a forecast's or change's file",
+        metavar="pause|resume|safe|charge|unplug|daily|NAME=VALUE|FILE.json",
+        help=f"an order, a car's session, a change of {', '.join(changes.NAMES)}, or the file of a"
+        " forecast, change or session",
     )
     target.add_arguments(parser)
     parser.add_argument(
         "--to", action="append", metavar="SITE", help="only this site; may be given several times"
     )
     parser.add_argument("--link", metavar="A:B", help="change the quality of this link alone")
+    parser.add_argument("--unit", metavar="ID", help="the flexible load of a session")
+    parser.add_argument("--kwh", type=float, metavar="X", help="the energy to charge from now on")
+    parser.add_argument("--by", metavar="TIME", help="the car's departure, such as 07:30")
     parser.add_argument(
         "--wait-s", type=float, default=15.0, metavar="X", help="time to keep trying (15)"
     )
@@ -45,11 +61,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     if not args.wait_s > 0:
         raise InputError(f"--wait-s is {args.wait_s:g}, but must be above 0.")
-    message = dataclasses.replace(_message(args.what, args.link), receipt=secrets.token_hex(8))
+    message = _session(args) or _message(args.what, args.link)
+    message = dataclasses.replace(message, receipt=secrets.token_hex(8))
     keys, settings = target.recipients(args.folder, args.to), target.settings_of(args)
-    if isinstance(message, Order) and target.is_owners(args.folder):
-        message = dataclasses.replace(message, by="owner")
+    sender: Sender = "operator"
+    if isinstance(message, Order | Session) and target.is_owners(args.folder):
+        sender = "owner"
         keys = dict.fromkeys(keys, bundle.owners_key(bundle.read_keys(args.folder)))
+    if isinstance(message, Order):
+        message = dataclasses.replace(message, by=sender)
     require_ros()
     from dal_dispatch.ros.nodes.operating import deliver
 
@@ -57,13 +77,14 @@ def main(args: argparse.Namespace) -> int:
 
     def note(site: str | None, status: PlantStatus) -> None:
         answers[site] = status
-        if not status.refusal:
+        is_passed_over = isinstance(message, Session) and status.passed_over
+        if not (status.refusal or is_passed_over):
             print(f"Taken by {_called(site)} at step {status.step}.", flush=True)
         if status.warning:
             print(f"Warning: {printable(status.warning, 400)}", flush=True)
 
     began_at = time.monotonic()
-    deliver(message, settings, keys, args.wait_s, note)
+    deliver(message, settings, keys, args.wait_s, note, sender)
     waited_s = min(round(time.monotonic() - began_at, 1), args.wait_s)  # a signal ends it early
     refusals = [
         f"{_called(site)} refused this: {printable(status.refusal, 400)}"
@@ -76,7 +97,7 @@ def main(args: argparse.Namespace) -> int:
         raise RunError("\n".join([f"{who} within {waited_s:g} s. {_WHAT_TO_CHECK}", *refusals]))
     if refusals:
         raise RunError("\n".join(refusals)) if isinstance(message, Order) else InputError(*refusals)
-    _require_owners(answers)
+    _require_owners(answers, "" if isinstance(message, Session) else " The rest was taken.")
     return 0
 
 
@@ -84,16 +105,33 @@ def _called(site: str | None) -> str:
     return "the plant" if site is None else f"site {printable(site)}"
 
 
-def _require_owners(answers: Mapping[str | None, PlantStatus]) -> None:
+def _require_owners(answers: Mapping[str | None, PlantStatus], remark: str) -> None:
     """A site passes over what is not its own, so only the sender can see a wrong name."""
     if unknown := set.intersection(*({*status.passed_over} for status in answers.values())):
         raise InputError(
-            f"no site that was asked has a unit or profile called {listing(sorted(unknown))}. "
-            "The rest was taken."
+            f"no site that was asked has a unit or profile called {listing(sorted(unknown))}."
+            + remark
         )
 
 
-def _message(what: str, link: str | None) -> Order | Forecast | Change:
+def _session(args: argparse.Namespace) -> Session | None:
+    """Return the session that the arguments give, or None if they are for another message."""
+    if args.what != "charge" and (args.kwh, args.by) != (None, None):
+        raise InputError("--kwh and --by go with charge.")
+    if args.what not in _SESSION_ACTIONS or args.link is not None:
+        if args.unit is not None and args.link is None:
+            raise InputError(f"--unit goes with {', '.join(_SESSION_ACTIONS)}.")
+        return None
+    if args.unit is None:
+        raise InputError(f"{args.what} needs a flexible load. Add --unit ID.")
+    if args.what == "charge" and (args.kwh is None or not args.by):
+        raise InputError("charge needs the energy and the departure, as in --kwh 20 --by 07:30.")
+    if args.kwh is not None and not 0 <= args.kwh < math.inf:
+        raise InputError(f"--kwh is {args.kwh:g}, but must be 0 or more.")
+    return Session(unit=args.unit, action=args.what, energy_kwh=args.kwh, departure=args.by or "")
+
+
+def _message(what: str, link: str | None) -> OperatorMessage:
     name, is_change, value = what.partition("=")
     is_file = what.lower().endswith(".json")
     if link is not None and (is_file or name not in CHANGEABLE):
@@ -105,13 +143,13 @@ def _message(what: str, link: str | None) -> Order | Forecast | Change:
     if not is_change:
         raise InputError(
             f"{what!r} is not an order. Use pause, resume, safe, a change such as loss=0.3, "
-            "or a .json file."
+            "or a .json file. For a car, use charge, unplug or daily."
         )
     change = changes.change_from({name: value})
     return change if link is None else dataclasses.replace(change, link=link.split(":"))
 
 
-def _from_file(path: str) -> Forecast | Change:
+def _from_file(path: str) -> Forecast | Change | Session:
     text = read_text(Path(path), max_mb=16)
     try:
         keys = set(json.loads(text))
@@ -123,7 +161,9 @@ def _from_file(path: str) -> Forecast | Change:
     except (ValueError, TypeError, RecursionError):
         keys = set()
     is_change = "profiles" not in keys and not keys.isdisjoint(changes.NAMES)
-    kind: type[Forecast | Change] = Change if is_change else Forecast
+    kind: type[Forecast | Change | Session] = Change if is_change else Forecast
+    if "profiles" not in keys and "unit" in keys:
+        kind = Session
     try:
         message = codec.from_json(text, kind)
     except Rejected as fault:

@@ -71,6 +71,12 @@ class Compliance:
         self.version += limits_kw != self._unreachable_kw
         self._unreachable_kw = limits_kw
 
+    def forget(self, units: Collection[str]) -> None:
+        """Count on these units in full again, as when another car has come."""
+        for (unit, _), follower in self._followers.items():
+            if unit in units:
+                follower.forget()
+
     def end_step(self) -> None:
         for follower in self._followers.values():
             follower.end_step()
@@ -110,6 +116,9 @@ class Compliance:
                 if quantity == "kw":
                     allowed = unit.power_range(self._case.ahead(state))
                 wanted = follower.setpoint(value, state.available_kw.get(name, 0.0))
+                if quantity == "kw" and -unit.least_running_kw < wanted < 0:
+                    # It cannot be asked for so little. So a trial starts it, or else stops it.
+                    wanted = -unit.least_running_kw if wanted <= value else 0.0
                 setpoints[name] = clamp(wanted, *allowed)
         return setpoints
 

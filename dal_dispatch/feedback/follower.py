@@ -54,7 +54,7 @@ class Follower:
         self.asked_at = -math.inf
         self.got: float | None = None
         self.miss: _Miss | None = None
-        self._forget()
+        self.forget()
 
     @property
     def is_doubted(self) -> bool:
@@ -72,7 +72,7 @@ class Follower:
             self.miss = None
             return False
         if abs(got - asked) <= tolerance and self._disproves(asked, got, sun):
-            self._forget()
+            self.forget()
             return True
         expected = self.gain * asked
         least, most = min(expected, sun.measured_kw), math.inf if sun.is_released else expected
@@ -95,7 +95,15 @@ class Follower:
             self._steps_doubted += 1
             self._steps_unseen += 1
             if self._steps_unseen > _FORGOTTEN_AFTER:
-                self._forget()
+                self.forget()
+
+    def forget(self) -> None:
+        """Count on the unit in full again."""
+        self.miss = None
+        self.gain, self._least, self._most = 1.0, -math.inf, math.inf
+        self._offer_kw = 0.0  # when the edges were learned
+        self._missed: tuple[float, float] | None = None  # the last missed set point, and its power
+        self._steps_doubted = self._steps_unseen = 0
 
     def edges(self, offer_kw: float) -> tuple[float, float]:
         """The least and the most that it does.
@@ -125,13 +133,6 @@ class Follower:
     @property
     def _has_edge(self) -> bool:
         return self._least > -math.inf or self._most < math.inf
-
-    def _forget(self) -> None:
-        self.miss = None
-        self.gain, self._least, self._most = 1.0, -math.inf, math.inf
-        self._offer_kw = 0.0  # when the edges were learned
-        self._missed: tuple[float, float] | None = None  # the last missed set point, and its power
-        self._steps_doubted = self._steps_unseen = 0
 
     def _disproves(self, asked: float, got: float, sun: Sun) -> bool:
         """Whether a set point that it has followed lies outside what was expected of it."""

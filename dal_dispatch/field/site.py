@@ -15,11 +15,10 @@ from dal_dispatch.field.forecast_file import ForecastFile
 from dal_dispatch.field.reactions import Reactions
 from dal_dispatch.field.site_plant import SitePlant
 from dal_dispatch.messages import (
-    Change,
     Commands,
-    Forecast,
     Heartbeat,
     Measurement,
+    OperatorMessage,
     Order,
     Packet,
     PlantStatus,
@@ -127,7 +126,7 @@ class Site:
     def hear(self, neighbour: str, heartbeat: Heartbeat, now: float) -> None:
         self._clocks.hear(neighbour, heartbeat.utc_s, now)
 
-    def take(self, message: Order | Forecast | Change, utc_s: float | None = None) -> None:
+    def take(self, message: OperatorMessage, utc_s: float | None = None) -> None:
         """Act on what an operator sends. `status` then tells whether it was taken."""
         has_clock = self._heartbeat_at > -math.inf  # then `advance` has judged any jump
         self._plant.take(message, None if has_clock else utc_s)
@@ -152,6 +151,9 @@ class Site:
             output.measurement = self._begin(due.measurements[self._part.name], now)
         for name in self._clocks.behind_by(now, plant.elapsed_s):  # their step has not begun
             self.controller.wait_for(name, now)
+        if plant.has_new_sessions:
+            plant.has_new_sessions = False
+            self._reactions.ask_for_agreement()
         flow_packets, flow_wake_at = self._reactions.advance(now)
         packets, reply, wake_at = self.controller.advance(now)
         output.packets = self._reactions.stamped(packets) + flow_packets

@@ -17,6 +17,7 @@ from dal_dispatch.plant.equipment import Targets
 from dal_dispatch.plant.plant import Phase, Plant
 from dal_dispatch.plant.record import Delivery, Event, StepRecord
 from dal_dispatch.plant.routing import all_targets
+from dal_dispatch.plant.sessions import Moment
 from dal_dispatch.settings import RosSettings, Settings
 from dal_dispatch.state import State
 
@@ -70,6 +71,7 @@ class SitePlant(Plant):
         self._planned_version = 0  # of the compliance in it
         self._wanted = Targets()  # by that plan
         self._relieved_kw: dict[str, float] = {}  # the most that units may give or take
+        self.has_new_sessions = False  # that no plan knows yet
 
     @property
     def elapsed_s(self) -> float:
@@ -215,6 +217,9 @@ class SitePlant(Plant):
             offline=seen.offline,
             unswitched=seen.unswitched,
             forecast=seen.forecast,
+            sessions=seen.sessions,
+            unplugged=seen.unplugged,
+            energy_kwh=seen.energy_kwh,
             kw_range={},
             kvar_range={},
         )
@@ -223,6 +228,25 @@ class SitePlant(Plant):
     def _plan_for(self, state: Measurement) -> Measurement:
         self._planned, self._planned_version = state, self.feedback.compliance.version
         return state
+
+    def _moment(self) -> Moment:
+        """Return the time for a session that comes now. At a site it counts at once."""
+        step = self.step if self._is_running else self.calendar.step_at(self._clock_s)
+        passed = clamp(self._clock_s / self.calendar.period_s - step, 0.0, 1 - _JITTER)
+        return Moment(step, self._case.ahead(self._state_at(step)), passed)
+
+    def _heed_sessions(self) -> None:
+        """Bring new sessions into force, and stop the chargers whose cars have gone."""
+        if not (self._is_running and (changed := self.operation.sessions.changed)):
+            return
+        hours = self._case.step_hours * self._ran_s / self.calendar.period_s
+        power_kw = {**self._aimed.of("kw"), **self._read.of("power_kw")}
+        self.equipment.revise_sessions(self._state_at(self.step), changed)
+        self._take_up_sessions({unit: -kw * hours for unit, kw in power_kw.items()})
+        self.has_new_sessions = True
+        if self.phase is Phase.DELIVERING:
+            self._now_at(self._now)
+            self._aim(self._wanted)
 
     def _make_lab(self, settings: Settings) -> None:
         """A site has real sensors, or those of a simulated feeder."""
@@ -253,7 +277,7 @@ class SitePlant(Plant):
         return step, self._deadline_s * left
 
     def _begin(self, now: float) -> None:
-        self._agreed = None
+        self._agreed, self.has_new_sessions = None, False
         super()._begin(now)
         self._plan_for(self._measurements[self._name])
         self._read, self._aimed, self._replans = Means(0.0), Means(0.0), 0

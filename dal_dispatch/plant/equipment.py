@@ -45,6 +45,7 @@ class Equipment:
         self.state = case.initial_state
         self._modelled = self.state  # this step, as it is where no rig knows better
         self._missed_kw: dict[str, float] = {}  # by unit, and not yet booked
+        self._earlier_kwh: dict[str, float] = {}  # taken in this step, before a session came
         self._skipped: _Skip | None = None
 
     def begin(self, step: int, expected: State, rigs: Readings, down: Collection[str]) -> State:
@@ -101,6 +102,21 @@ class Equipment:
         forecast = {**self.state.forecast, **profiles}
         self.state = replace(self.state, forecast=forecast)
         self._modelled = replace(self._modelled, forecast=forecast)
+
+    def revise_sessions(self, news: State, units: Collection[str]) -> None:
+        """Take the sessions and the plugs of some units from a newer state of the current step."""
+        sessions = {name: x for name, x in self.state.sessions.items() if name not in units}
+        sessions |= {name: x for name, x in news.sessions.items() if name in units}
+        unplugged = {*self.state.unplugged}.difference(units) | {*news.unplugged} & {*units}
+        self.state = replace(self.state, sessions=sessions, unplugged=sorted(unplugged))
+        self._modelled = replace(self._modelled, sessions=sessions, unplugged=sorted(unplugged))
+
+    def count_anew(self, earlier_kwh: Mapping[str, float]) -> None:
+        """Count the energy of some units from zero, without what they took earlier in this step."""
+        energy_kwh = {**self.state.energy_kwh, **dict.fromkeys(earlier_kwh, 0.0)}
+        self.state = replace(self.state, energy_kwh=energy_kwh)
+        self._modelled = replace(self._modelled, energy_kwh=energy_kwh)
+        self._earlier_kwh |= earlier_kwh
 
     def limit(self, wanted: Targets) -> Targets:
         """Hold set points to the devices' limits. A device without one takes its safe state."""
@@ -268,7 +284,11 @@ class Equipment:
 
     def _move_on(self, power_kw: Mapping[str, float]) -> dict[str, Effect]:
         ahead = self._case.ahead(self.state)
-        effects = {unit.id: unit.effect(ahead, power_kw[unit.id]) for unit in self._case.units}
+        counted_kw = dict(power_kw)
+        while self._earlier_kwh:
+            name, kwh = self._earlier_kwh.popitem()
+            counted_kw[name] = min(counted_kw[name] + kwh / ahead.step_hours, 0.0)
+        effects = {unit.id: unit.effect(ahead, counted_kw[unit.id]) for unit in self._case.units}
         for name, effect in effects.items():
             if effect.shed_kw:
                 self._missed_kw[name] = self._missed_kw.get(name, 0.0) + effect.shed_kw

@@ -4,29 +4,33 @@ from collections import Counter
 from dataclasses import asdict, replace
 from typing import Any
 
+from dal_dispatch.case.model import Case
 from dal_dispatch.documents.text import listing
-from dal_dispatch.messages import Change, Forecast, Order, Rejected
+from dal_dispatch.messages import Change, Forecast, Order, Readings, Rejected, Session
 from dal_dispatch.plant.changes import Changes
 from dal_dispatch.plant.forecasts import Forecasts
 from dal_dispatch.plant.orders import Orders, in_words
 from dal_dispatch.plant.record import Event
+from dal_dispatch.plant.sessions import Moment, Sessions
 
 _MOST_EVENTS = 1000  # in one step, or during a pause
 
 
 class Operation:
-    """Orders act at once. Forecasts and changes act from the next step on."""
+    """Orders act at once. Forecasts, changes and sessions act when the plant asks for them."""
 
     def __init__(
         self,
         orders: Orders,
         forecasts: Forecasts,
         changes: Changes,
+        sessions: Sessions,
         faults: Counter[str],
         *,
         is_whole: bool,
     ) -> None:
         self.orders, self.forecasts, self.changes, self._faults = orders, forecasts, changes, faults
+        self.sessions = sessions
         self._is_whole = is_whole  # or else it knows the units and profiles of one site alone
         self.receipt = self.refusal = self.warning = ""
         self.passed_over: list[str] = []
@@ -53,6 +57,24 @@ class Operation:
             self.refusal = str(fault)
             self._faults[f"{type(message).__name__.lower()} refused"] += 1
 
+    def take_session(self, session: Session, moment: Moment) -> None:
+        """Act on a session, or say in `refusal` why not."""
+        self.receipt, self.refusal, self.warning, self.passed_over = session.receipt, "", "", []
+        if not (self._is_whole or session.unit in self.changes.units):
+            self.passed_over = [session.unit]
+            return
+        self.refusal = self._add_session(session, moment)
+        if not self.refusal:
+            self.warning = self.sessions.warning(session.unit)
+
+    def take_from_rig(self, readings: Readings, own: Case, moment: Moment) -> None:
+        """Act on what is new in a rig's word on its cars."""
+        for text in self.sessions.note_plugs(readings, own):
+            self._note_session(text, moment)
+        for session in self.sessions.new_in(readings, own):
+            if refusal := self._add_session(session, moment):
+                self._note_session(f"the rig's session was refused: {refusal}", moment)
+
     def take_from_file(self, forecast: Forecast, step: int, replaced: range) -> None:
         """Take values of the forecast file, as `Forecasts.add_from_file` does."""
         first = self.forecasts.add_from_file(forecast, step, replaced)
@@ -77,6 +99,7 @@ class Operation:
             "stops": [asdict(stop) for stop in self.orders.standing],
             "forecasts": self.forecasts.snapshot(),
             "changes": self.changes.snapshot(),
+            "sessions": self.sessions.snapshot(),
             "events": self._events + self._coming,
             "is_steered": self.is_steered,
         }
@@ -89,6 +112,8 @@ class Operation:
             self.orders.add(Order(**stop))
         self.forecasts.restore(saved["forecasts"])
         self.changes.restore(saved["changes"])
+        if "sessions" in saved:
+            self.sessions.restore(saved["sessions"])
         self._coming = [Event(*event) for event in saved["events"]]
         self.is_steered = saved["is_steered"]
 
@@ -100,6 +125,19 @@ class Operation:
             if self.orders.actions != before:
                 self.note(Event("order", in_words(order)), at_once=order.action != "resume")
         self.is_steered |= order.action == "safe"
+
+    def _add_session(self, session: Session, moment: Moment) -> str:
+        """Returns why the session was refused, if it was."""
+        try:
+            self._note_session(self.sessions.add(session, moment), moment)
+        except Rejected as fault:
+            self._faults["session refused"] += 1
+            return str(fault)
+        return ""
+
+    def _note_session(self, text: str, moment: Moment) -> None:
+        self.is_steered = True
+        self.note(Event("session", text), at_once=moment.counts_from < 1)
 
     def _note_forecast(self, forecast: Forecast, first: int) -> None:
         self.is_steered = True

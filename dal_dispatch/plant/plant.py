@@ -15,13 +15,13 @@ from dal_dispatch.case.slice import Slice
 from dal_dispatch.documents.text import printable
 from dal_dispatch.feedback.compliance import Patience
 from dal_dispatch.messages import (
-    Change,
     Commands,
-    Forecast,
     Measurement,
+    OperatorMessage,
     Order,
     PlantStatus,
     Readings,
+    Session,
     Setpoints,
     Status,
 )
@@ -40,6 +40,7 @@ from dal_dispatch.plant.record import Delivery, Event, StepRecord
 from dal_dispatch.plant.rigs import Rigs, joined
 from dal_dispatch.plant.routing import all_targets, own_state, own_targets
 from dal_dispatch.plant.sensors import balanced_grid_kw, sensor_values
+from dal_dispatch.plant.sessions import Moment, Sessions
 from dal_dispatch.plant.violations import Violation, violations
 from dal_dispatch.settings import Settings
 from dal_dispatch.state import Sensor, SensorValue, State
@@ -113,6 +114,7 @@ class Plant:
             Orders(run, standing),
             Forecasts(case, calendar, replaces=self._replaces_forecasts),
             changes,
+            Sessions(case),
             self.faults,
             is_whole=is_whole,
         )
@@ -120,6 +122,7 @@ class Plant:
         self._due: int | None = None  # the step of the calendar that the equipment stands at
         self._lead_s: float | None = None  # of the clock on `now`, when the last step began
         self._measurements: dict[str, Measurement] = {}
+        self._car_readings: dict[str, Readings] = {}  # by rig, until `advance` has the clock
         self._reports: dict[str, Setpoints] = {}
         self._heard_at: dict[str, float] = {}  # of the controllers that are still awaited
         self._targets: Targets | None = None  # None is the safe state
@@ -157,6 +160,8 @@ class Plant:
         name = message.subsystem
         if isinstance(message, Readings):
             self.rigs.receive(message, now)
+            if self.rigs.cases[name].flexible_loads:
+                self._car_readings[name] = message
             self._sense(now)
         elif (message.run, message.step) == (self.run, self.step) and name in self._heard_at:
             self._heard_at[name] = now
@@ -164,13 +169,17 @@ class Plant:
                 self._reports[name] = message
                 del self._heard_at[name]
 
-    def take(self, message: Order | Forecast | Change, clock_s: float | None = None) -> None:
+    def take(self, message: OperatorMessage, clock_s: float | None = None) -> None:
         """Act on what an operator sends. `status` then tells whether it was taken.
 
         With a calendar, `clock_s` places a forecast that comes before the first `advance`.
         """
         self._clock_s = self._clock_s if clock_s is None else clock_s
-        self.operation.take(message, self._calendar_step(self.step + (not self._is_running)))
+        if isinstance(message, Session):
+            self.operation.take_session(message, self._moment())
+            self._heed_sessions()
+        else:
+            self.operation.take(message, self._calendar_step(self.step + (not self._is_running)))
         if self.operation.orders.action == "safe" and self._is_running:
             self._overridden = True
             self._apply()
@@ -179,6 +188,10 @@ class Plant:
     def advance(self, now: float, clock_s: float = 0.0) -> Output:
         """Do what is due. `now` never jumps; `clock_s` is the clock that paces the steps."""
         output, self._clock_s = Output(), clock_s
+        while self._car_readings:
+            name, readings = self._car_readings.popitem()
+            self.operation.take_from_rig(readings, self.rigs.cases[name], self._moment())
+            self._heed_sessions()
         if self.phase is Phase.DISPATCHING and self._has_all_it_will_get(now):
             self.faults.update(f"no set points from {name}: safe state" for name in self._heard_at)
             self._heard_at.clear()
@@ -342,9 +355,35 @@ class Plant:
         return self._row(due)
 
     def _state_at(self, due: int) -> State:
-        """Return a state that says only when a step is."""
+        """Return a state that says only when a step is, and which cars are there."""
         time = self._calendar.moment(due).isoformat() if self._calendar else ""
-        return State(profile_step=self._profile_step(due), time=time)
+        sessions = self.operation.sessions
+        return State(
+            profile_step=self._profile_step(due),
+            time=time,
+            sessions=sessions.at(due),
+            unplugged=sessions.unplugged,
+        )
+
+    def _moment(self) -> Moment:
+        """Return the time for a session that comes now. It counts from the next step's start."""
+        due = self._due if self._is_running else self._calendar_step(self.step + 1)
+        assert due is not None
+        return Moment(due, self._case.ahead(self._state_at(due)), float(self._is_running))
+
+    def _heed_sessions(self) -> None:
+        """Let a car that has gone owe nothing, even if the running step is its last."""
+        if self._is_running and self._due is not None and self.operation.sessions.changed:
+            news = self._state_at(self._due)
+            gone = [name for name, session in news.sessions.items() if not session.energy_kwh]
+            self.equipment.revise_sessions(news, [*gone, *news.unplugged])
+
+    def _take_up_sessions(self, earlier_kwh: Mapping[str, float]) -> None:
+        """Forget the progress of the last sessions, and what was learned of their cars."""
+        sessions = self.operation.sessions
+        self.equipment.count_anew({name: earlier_kwh.get(name, 0.0) for name in sessions.begun})
+        self.feedback.compliance.forget(sessions.changed)
+        sessions.changed, sessions.begun = set(), set()
 
     def _next_step(self) -> tuple[int, float]:
         """Its number, and the time that there is to agree on it."""
@@ -357,6 +396,7 @@ class Plant:
     def _begin(self, now: float) -> None:
         operation, (self.step, deadline_s) = self.operation, self._next_step()
         due = self._calendar_step(self.step)
+        self._take_up_sessions({})
         if self._calendar:
             self._catch_up(self._calendar, due, now)
         self._due = due

@@ -14,7 +14,9 @@ if TYPE_CHECKING:
 class Event(NamedTuple):
     """Something that came from outside the dispatch, and that explains its results."""
 
-    kind: Literal["order", "forecast", "change", "restart", "clock", "gap", "missing", "agreement"]
+    kind: Literal[
+        "order", "forecast", "change", "session", "restart", "clock", "gap", "missing", "agreement"
+    ]
     text: str
 
 

@@ -23,6 +23,8 @@ def own_state(own: Case, state: State) -> dict[str, Any]:
         "power_kw": _only(state.power_kw, units),
         "energy_kwh": _only(state.energy_kwh, units),
         "unit_state": _only(state.unit_state, units),
+        "sessions": _only(state.sessions, units),
+        "unplugged": [unit for unit in state.unplugged if unit in units],
         "load_kw": _only(state.load_kw, (bus.id for bus in own.buses)),
         "available_kw": _only(state.available_kw, units),
         "offline": [unit for unit in state.offline if unit in units],

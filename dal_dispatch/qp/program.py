@@ -20,6 +20,7 @@ from dal_dispatch.qp.layout import Layout
 from dal_dispatch.qp.matrix import Matrix
 from dal_dispatch.qp.powers import add_power
 from dal_dispatch.qp.solvers import DENSE_UP_TO, Problem, Solver, SolverError
+from dal_dispatch.qp.switches import add_switches
 from dal_dispatch.qp.weights import Form, Weight
 from dal_dispatch.state import Sensor, State
 from dal_dispatch.units.rows import Rows
@@ -102,6 +103,7 @@ class Program:
         ]
         ahead = self.network.ahead
         self._powers = [add_power(rows, unit, ahead) for unit in self._case.units]
+        self._switches = add_switches(rows, self._case.units, self._powers, ahead)
         self._rows, self._layout = rows, None
         self.directions = None
         if any(variable.concave is not None for variable in rows.variables):
@@ -109,12 +111,20 @@ class Program:
 
     @property
     def is_on_trial(self) -> bool:
-        """Whether its prices are trial ones. Call `end_trial` once a plan has answered them."""
-        return self.directions is not None and not self.directions.are_chosen
+        """Whether its plan is only a trial. Call `end_trial` once the neighbours have answered."""
+        if self.directions and not self.directions.are_chosen:
+            return True
+        return any(switch.is_broken for switch in self._switches)
 
     def end_trial(self, solution: Solution) -> None:
-        assert self.directions
-        self.directions.end_trial(solution.x, solution.prices)
+        """Go on to the next trial prices, or else switch the loads that run below their least."""
+        if self.directions and not self.directions.are_chosen:
+            self.directions.end_trial(solution.x, solution.prices)
+            return
+        for switch in self._switches:
+            if switch.is_broken:
+                switch.round()
+        self._layout = None
 
     def solve(self, offsets: Array, weights: Sequence[Weight] = ()) -> Solution:
         """The optimum for these z and W. Raises SolverError if none can be verified."""
@@ -131,6 +141,8 @@ class Program:
             self.solver_s += time.perf_counter() - began
         if not self.network.is_linear:
             self._layout = None
+        for switch in self._switches:
+            switch.see(solution.x * solution.power_kw)
         return solution
 
     def _solve_once(self, offsets: Array, weights: Sequence[Weight]) -> Solution | None:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple, Protocol
 
-from dal_dispatch.messages import Change, Commands, Forecast, Order, Readings
+from dal_dispatch.messages import Commands, OperatorMessage, Readings
 
 
 class Crash(NamedTuple):
@@ -24,7 +24,7 @@ class Crash(NamedTuple):
 class Sent(NamedTuple):
     """An operator's message, which arrives during a step. Without `to`, every site gets it."""
 
-    message: Order | Forecast | Change
+    message: OperatorMessage
     step: int
     after_s: float
     to: str | None = None

@@ -12,6 +12,7 @@ from dal_dispatch.units.horizon import Horizon
 from dal_dispatch.units.rows import ByStep, Rows, Sum
 
 _CONVEX = Rule(if_negative="but a negative quadratic cost is not convex. Use 0 or more.")
+LEAST_POWER_TOLERANCE = 0.01  # a set point this share below a load's least power is raised to it
 
 
 class StateVariable(NamedTuple):
@@ -114,6 +115,11 @@ class Unit(Entry):
         return max(map(abs, self.range_kw))
 
     @property
+    def least_running_kw(self) -> float:
+        """The least power that it takes, if it takes any."""
+        return 0.0
+
+    @property
     def soc_limits(self) -> tuple[float, float] | None:
         """The least and the most SoC, if it has one."""
         return None
@@ -140,7 +146,11 @@ class Unit(Entry):
         return clamp(least, *delivered), clamp(most, *delivered)
 
     def limit_kw(self, ahead: Horizon, wanted_kw: float) -> float:
-        return clamp(wanted_kw, *self.power_range(ahead))
+        """Return the set point within its limits. A load below its least power is switched off."""
+        power_kw, least_kw = clamp(wanted_kw, *self.power_range(ahead)), self.least_running_kw
+        if -least_kw < power_kw < 0:
+            return -least_kw if -power_kw >= least_kw * (1 - LEAST_POWER_TOLERANCE) else 0.0
+        return power_kw
 
     def safe_kw(self, ahead: Horizon) -> float:
         """The safe state: as near to zero as its limits allow."""

@@ -15,7 +15,15 @@ from dal_dispatch.deployment.bundle import key_name, owners_key
 from dal_dispatch.deployment.standing_order import StandingOrder
 from dal_dispatch.documents.text import printable
 from dal_dispatch.errors import InputError, RunError
-from dal_dispatch.messages import Change, Forecast, Order, PlantStatus, Sender
+from dal_dispatch.messages import (
+    Change,
+    Forecast,
+    OperatorMessage,
+    Order,
+    PlantStatus,
+    Sender,
+    Session,
+)
 from dal_dispatch.plant.orders import stop_of
 from dal_dispatch.plant.plant import Phase, Plant
 from dal_dispatch.plant.record import StepRecord
@@ -58,7 +66,7 @@ class OperatedNode(DispatchNode):
         self._logged: set[str] = set()
 
     def serve(self, machine: "Plant | Site", parts: Mapping[str, Slice], site: str | None) -> None:
-        """Take orders, forecasts and changes on the topics of the plant, or of that site."""
+        """Take the messages of operators on the topics of the plant, or of that site."""
         self.machine, self.faults, self._is_plant = machine, machine.faults, site is None
         self._batteries = Batteries(self, parts)
         self._step_topics = StepTopics(self, parts, self.settings)
@@ -149,9 +157,10 @@ class OperatedNode(DispatchNode):
         """The topic and its key tell who gave an order, whatever the message says."""
         peer.advertise(topic("status"))
         peer.listen(topic("orders"), Order, lambda order: self._take(replace(order, by=sender)))
+        peer.listen(topic("sessions"), Session, self._take)
         self._status_topics[sender] = peer, topic("status")
 
-    def _take(self, message: Order | Forecast | Change, *, mirror: bool = True) -> str:
+    def _take(self, message: OperatorMessage, *, mirror: bool = True) -> str:
         """Returns why the message was refused, if it was."""
         # A sender repeats its message until it sees the receipt.
         if not (message.receipt and message == self._last_taken):

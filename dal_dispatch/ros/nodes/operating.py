@@ -1,38 +1,47 @@
-"""Sends an order, a forecast or a change, signed if there is a key, and waits for the answers."""
+"""Sends a message to the plant or to sites, signed if there is a key, and waits for the answers."""
 
 import functools
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TypeAlias
 
 from rclpy.node import Node
 
 from dal_dispatch.deployment import names
-from dal_dispatch.messages import Change, Forecast, Order, PlantStatus
+from dal_dispatch.messages import (
+    Change,
+    Forecast,
+    OperatorMessage,
+    Order,
+    PlantStatus,
+    Sender,
+    Session,
+)
 from dal_dispatch.ros.nodes.runtime import Signals, ros_context, spin
 from dal_dispatch.ros.nodes.timers import TIMERS
 from dal_dispatch.ros.wire.peer import Peer
 from dal_dispatch.settings import RosSettings
 
-Message: TypeAlias = Order | Forecast | Change
-_LEAVES = {Order: "orders", Forecast: "forecast", Change: "changes"}
+_LEAVES = {Order: "orders", Forecast: "forecast", Change: "changes", Session: "sessions"}
 _NEWER_STOP = "it was stopped after this command began. Send resume again to end that stop too."
 
 
 def deliver(
-    message: Message,
+    message: OperatorMessage,
     settings: RosSettings,
     keys: Mapping[str | None, bytes | None],
     wait_s: float,
     on_answer: Callable[[str | None, PlantStatus], None],
+    by: Sender = "operator",
 ) -> None:
     """Send to each site in `keys`, where None is the plant, until all answer or the time is up."""
     signals, began_at = Signals(), time.monotonic()
     with ros_context(settings):
         node = Node("operator", namespace=settings.namespace, start_parameter_services=False)
-        open_ = {site: Sending(node, site, key, message, began_at) for site, key in keys.items()}
+        open_ = {
+            site: Sending(node, site, key, message, began_at, by) for site, key in keys.items()
+        }
         ends = time.monotonic() + wait_s
 
         def repeat() -> None:
@@ -55,11 +64,17 @@ class Sending:
     """One message on its way to one recipient."""
 
     def __init__(
-        self, node: Node, site: str | None, key: bytes | None, message: Message, began_at: float
+        self,
+        node: Node,
+        site: str | None,
+        key: bytes | None,
+        message: OperatorMessage,
+        began_at: float,
+        by: Sender = "operator",
     ) -> None:
         self._message, self._began_at = message, began_at
         topic = functools.partial(names.plant_topic, site)
-        if site is not None and isinstance(message, Order) and message.by == "owner":
+        if site is not None and by == "owner":
             topic = functools.partial(names.owner_topic, site)
         self._topic = topic(_LEAVES[type(message)])
         self._peer = Peer(node, site or "the plant", key, Counter())

@@ -10,6 +10,7 @@ from dal_dispatch.messages import Measurement, Readings, Rejected, Setpoints
 from dal_dispatch.state import LINE_TABLES, PHASES, Meters, UnitState
 
 _ABSURD = 1e5  # times the case's power scale, or the largest value of a profile
+_MOST_STEPS = 10**8  # of a session
 _MOST_PU = 10.0  # volts do not pass. A sensor that is merely wrong must not void the other readings
 
 
@@ -18,6 +19,10 @@ def validate_measurement(message: Measurement, part: Slice) -> None:
     _validate_profiles(message.forecast.items(), part.case)
     _validate_names(message.fallback, (), "fallback")  # only a site has these
     _validate_corrections(message, part)
+    _validate_names(message.sessions, [unit.id for unit in part.case.flexible_loads], "sessions")
+    for session in message.sessions.values():
+        if session.energy_kwh < 0 or session.steps > _MOST_STEPS or not 0 <= session.passed < 1:
+            raise Rejected("NaN or absurd value in sessions")
     if max(message.step, message.profile_step) >= 2**32:
         raise Rejected("NaN or absurd value in step")
     try:
@@ -43,6 +48,8 @@ def validate_readings(message: Readings, part: Slice) -> None:
     _validate_names(message.unknown_load, part.case.subsystems[part.name], "unknown_load")
     for name in ("unknown", "unreachable"):
         _validate_names(getattr(message, name), units, name)
+    loads = [unit.id for unit in part.case.flexible_loads]
+    _validate_names((session.unit for session in message.sessions), loads, "sessions")
     for name in ("curtailed", "fallback_kw"):
         _validate_names(getattr(message, name), {unit.id for unit in part.case.solar}, name)
     if any(kw < 0 for kw in message.fallback_kw.values()):
@@ -69,6 +76,7 @@ def _validate_state(message: Measurement | Readings, part: Slice) -> None:
     _validate_names(message.unswitched, case.subsystems[part.name], "unswitched")
     _validate_meters(message, part)
     _validate_names(message.offline, units, "offline")
+    _validate_names(message.unplugged, {unit.id for unit in case.flexible_loads}, "unplugged")
     _validate_names(message.available_kw, {unit.id for unit in case.solar}, "available_kw")
     _validate_names(message.load_kw, set(case.subsystems[part.name]), "load_kw")
     # A sensor may read a little outside 0 to 1. A percentage does not pass.
