@@ -90,6 +90,7 @@ def _with_reference(run: Run) -> Run:
     # Only a whole network, run from step 0 on the case's own profiles, can be run again.
     is_whole = span_of(summary) == range(summary["steps"]) and not summary["sites"]
     is_repeatable = is_whole and all(e.kind not in ("change", "forecast") for e in run.events)
+    is_repeatable &= not summary.get("failures")
     if summary["central_cost"] is not None or not (summary.get("reference") and is_repeatable):
         return run
     kind: type[Settings] = RosSettings if "clock" in summary else Settings

@@ -51,6 +51,11 @@ def main(args: argparse.Namespace) -> int:
     devices = devices_by_subsystem(case, settings)
     if args.field:
         require_wall_clock(settings)
+        if settings.simulates_sensors:
+            raise InputError(
+                "plant_case, sensor_noise, line_meters and failures are for a simulated plant, and"
+                " sites have none. Use `simulate --field`, or `emulate --power-flow`."
+            )
         for_site(settings, next(iter(slices_of(case).values())))  # refuses now what each site would
         if both := [name for name in settings.rigs if name in devices]:
             raise InputError(f"rigs: a site has a rig or devices, but {listing(both)} has both.")

@@ -22,6 +22,10 @@ class Calls:
         needed = 1 if is_urgent else 1 + _RESERVE
         return now >= self._called_at + self._least_gap_s and self._tokens_at(now) >= needed
 
+    def is_newer(self, number: int) -> bool:
+        """Whether a neighbour's call is to be joined. No site counts as far as twice the slots."""
+        return self.number < number < 2 * _SLOTS
+
     def next_number(self, elapsed_s: float) -> int:
         """It follows the clock, so that a site that has restarted can call too."""
         return max(self.number + 1, int(_SLOTS * elapsed_s / self._period_s))

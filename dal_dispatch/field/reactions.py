@@ -23,6 +23,7 @@ from dal_dispatch.state import Sensor
 
 _AGREEMENTS_A_STEP, _FLOWS_A_STEP = 6, 12  # in the long run
 _LAST_CALL_S = 10.0  # before the end of a step
+_GONE_AFTER_S = 10.0  # without a heartbeat
 
 
 class Reactions:
@@ -45,6 +46,8 @@ class Reactions:
         self._has_breach = False  # that no agreement has answered
         self._is_breach_compared = False
         self._agreed_version = 0
+        self._heard_at: dict[str, float] = {}  # by neighbour
+        self._gone: set[str] = set()
 
     def begin_step(self, controller: Controller, measurement: Measurement) -> None:
         """The step's own agreement has begun, on this measurement."""
@@ -58,10 +61,14 @@ class Reactions:
         """Call a new agreement as soon as the rate allows, since a limit has changed."""
         self._has_breach = self._is_breach_compared = True
 
+    def hear(self, neighbour: str, now: float) -> None:
+        """Note a neighbour's heartbeat."""
+        self._heard_at[neighbour] = now
+
     def receive(self, packet: Packet, now: float) -> None:
         """Take a packet of the current step, and join its call if that is a newer one."""
         calls = self._flows if packet.is_power_flow else self._agreements
-        if packet.call > calls.number:
+        if calls.is_newer(packet.call):
             join = self._start_flow if packet.is_power_flow else self._agree_again
             join(packet.call, now)
         if packet.call != calls.number:
@@ -78,6 +85,7 @@ class Reactions:
     def advance(self, now: float) -> tuple[list[tuple[str, Packet]], float]:
         """Do what is due. Returns the packets of the power flow, and when to call again."""
         self._relieve(now)
+        self._mind_neighbours(now)
         compliance = self._feedback.compliance
         if self._agreements.number and self._is_agreeing():
             self._stillness.restart(now)
@@ -96,6 +104,20 @@ class Reactions:
             wake_at = now
         call = self._flows.number
         return [(name, x._replace(call=call, is_power_flow=True)) for name, x in packets], wake_at
+
+    def _mind_neighbours(self, now: float) -> None:
+        """Ask for an agreement when a neighbour dies or returns, since its devices then move.
+
+        What that does to its own buses, no sensor of ours can show.
+        """
+        if not self._part.fallback:
+            return
+        period_s = self._plant.calendar.period_s
+        silence_s = max(self._settings.silence_s or 0.0, min(_GONE_AFTER_S, period_s / 2))
+        gone = {name for name, at in self._heard_at.items() if now - at > silence_s}
+        if gone != self._gone:
+            self._gone = gone
+            self.ask_for_agreement()
 
     def _relieve(self, now: float) -> None:
         if not (self._feedback.breaches and self._settings.replan_s and now >= self._relief_at):

@@ -125,6 +125,7 @@ class Site:
 
     def hear(self, neighbour: str, heartbeat: Heartbeat, now: float) -> None:
         self._clocks.hear(neighbour, heartbeat.utc_s, now)
+        self._reactions.hear(neighbour, now)
 
     def take(self, message: OperatorMessage, utc_s: float | None = None) -> None:
         """Act on what an operator sends. `status` then tells whether it was taken."""

@@ -16,6 +16,7 @@ from dal_dispatch.field.relief import relieved_kw
 from dal_dispatch.messages import Packet
 from dal_dispatch.plant.meters import breaches
 from dal_dispatch.ros.wire import codec
+from dal_dispatch.settings import Failure
 from dal_dispatch.state import Sensor
 
 NOON = replace(load_case("street_noon"), horizon=1, steps=2)
@@ -60,6 +61,13 @@ def test_sites_learn_a_wrong_model_phase_by_phase_over_bad_links():
     assert found.moments[0].highest_pu > 1.07
     assert found.moments[-1].highest_pu == pytest.approx(1.05, abs=0.003)
     assert Sensor("voltage_pu", "c", "b") in found.records[0].modelled
+
+
+def test_the_others_make_room_within_the_step_for_a_site_that_is_killed():
+    killed = Failure(kind="killed", of="tail", after_s=12)
+    found = one_step(Trial(NOON, weaker(NOON, 1, 0.02), (killed,)))
+    assert agreements(found)[-1].text.endswith("partitioned")
+    assert not is_broken(found.moments[-1])
 
 
 def test_a_site_relieves_a_broken_limit_when_it_cannot_agree(monkeypatch):
