@@ -353,7 +353,8 @@ SIDE_EFFECTS = """
 """
 
 
-def test_no_script_starts_loads_or_writes_anything(tmp_path, monkeypatch, dss):
+def test_no_script_starts_loads_or_writes_anything(tmp_path, monkeypatch, dss, engines):
+    engines[0].Basic.DataPath(str(tmp_path))  # where OpenDSS writes files that it names itself
     program = write(tmp_path, f"#!/bin/sh\ntouch {tmp_path}/started", "program.sh")
     program.chmod(0o755)
     write(tmp_path, f"Export currents {tmp_path}/redirected.csv", "part.dss")
