@@ -6,6 +6,7 @@ Every figure comes from the emulator's power flow, and none from what the sites 
 """
 
 import contextlib
+import csv
 import os
 import subprocess
 import sys
@@ -43,6 +44,11 @@ def weaker(case: Case) -> Case:
 def with_unmetered_load(case: Case) -> Case:
     buses = tuple(replace(bus, load_kw=6) if bus.id == "lv" else bus for bus in case.buses)
     return replace(case, buses=buses)
+
+
+def outcomes(steps: Path) -> list[str]:
+    lines = steps.read_text().splitlines() if steps.exists() else []
+    return [step["outcome"] for step in csv.DictReader(lines)]
 
 
 @dataclass(frozen=True)
@@ -98,7 +104,8 @@ class Street:
         """Wait until every site has recorded a converged step."""
         records = [self._folder / name / "steps.csv" for name in self._sites]
         ends = time.monotonic() + 60 + 3 * self._step_s
-        while not all(path.exists() and ",converged," in path.read_text() for path in records):
+        while not all("converged" in outcomes(path) for path in records):
+            self._require_sites()
             if time.monotonic() > ends:
                 raise self._failure("the sites did not agree")
             time.sleep(SAMPLE_S)
@@ -111,12 +118,13 @@ class Street:
             for device, kind in self._trial.events:
                 Event(0.0, device, kind).apply(self._emulator.banks[device])
         if self._trial.killed:
-            self._sites[self._trial.killed].kill()
+            self._sites.pop(self._trial.killed).kill()
 
     def samples(self, seconds: float) -> Iterator[tuple[float, Extremes]]:
         """The true flow from now on, with the time since."""
         began = time.monotonic()
         while (elapsed_s := time.monotonic() - began) < seconds:
+            self._require_sites()
             yield elapsed_s, Extremes.of(self._emulator.flow)
             time.sleep(SAMPLE_S)
 
@@ -131,6 +139,10 @@ class Street:
         command = [sys.executable, "-m", "dal_dispatch", *arguments.split()]
         with (self._folder / "output.log").open("a") as log:
             return subprocess.Popen(command, cwd=self._folder, stdout=log, stderr=log)
+
+    def _require_sites(self) -> None:
+        if any(site.poll() is not None for site in self._sites.values()):
+            raise self._failure("a site has ended")
 
     def _failure(self, cause: str) -> RuntimeError:
         return RuntimeError(f"{cause}:\n{(self._folder / 'output.log').read_text()}")
