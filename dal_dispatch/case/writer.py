@@ -16,7 +16,7 @@ from dal_dispatch.case.model import SECTIONS, Case
 from dal_dispatch.case.schema import FORMAT, PLAIN_KEYS
 from dal_dispatch.documents.entries import Entry
 from dal_dispatch.documents.text import printable
-from dal_dispatch.series.energy import ENERGY_UNIT
+from dal_dispatch.series.source import ENERGY_UNIT
 from dal_dispatch.units.unit import Unit
 
 PROFILES = "profiles.csv"

@@ -215,7 +215,8 @@ def _only_values(table: Table, source: Source) -> list[int]:
     """The column of values, if there is only one beside those of text and those in `where`."""
     columns = list(table.headings)
     if len(columns) > 1:
-        selected = {index for name in source.where or () for index in table.headings.find(name)}
+        labels = [*(source.where or ()), "path"]  # The latter tells the lists of JSON apart.
+        selected = {index for name in labels for index in table.headings.find(name)}
         columns = [
             index
             for index in table.headings.keys() - selected

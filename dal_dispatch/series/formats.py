@@ -42,7 +42,7 @@ def open_table(source: Source, wanted: Collection[str]) -> Opened:
         raise InputError(f"{path}: this is not an .xlsx workbook. Remove sheet from the case.")
     if text.count("\n") > MAX_ROWS + MAX_TITLE_ROWS:
         raise too_many_rows(path)
-    if _MARKUP.match(text):
+    if _MARKUP.match(text) and not find_layout(text, wanted):
         raise InputError(f"{path}: this is XML or HTML, which is not read. Export CSV or JSON.")
     if _JSON.match(text) or path.suffix.lower() == ".json":
         try:

@@ -19,7 +19,9 @@ _OF_THE_SITE = re.compile(r"local|site|station", re.I)
 _LOOK_ALIKES = re.compile(r"\b(?:WEST|[Ww]est|[Ww]et|[Ee]st|[Cc]et)\b")  # of abbreviations
 # Each has several meanings, or leaves open whether the clock has summer time.
 _UNCLEAR = re.compile(r"\b(?:A[CEKW]?|NZ|SA|[CHIJKL])[SD]T\b|Standard Time")
-_MISSING = re.compile(r"(?:missing|no.?data).{0,200}?(?<![\d.])(-?9{3,}(?:\.9+)?)(?!\d)", re.I)
+_MISSING = re.compile(
+    r"(?:missing|no.?data|fill.?value).{0,200}?(?<![\d.])(-?9{3,}(?:\.9+)?)(?!\d)", re.I
+)
 
 
 class _Weight(IntEnum):

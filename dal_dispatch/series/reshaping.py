@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Iterable, Iterator
 
 from dal_dispatch.series.layout import Headings, Layout, Row
+from dal_dispatch.series.source import ENERGY_UNIT
 from dal_dispatch.series.stamps import parse_cell
 from dal_dispatch.series.time_columns import roles_of, words_of
 
@@ -21,8 +22,12 @@ def under_one_header(rows: Iterable[Row], layout: Layout, wanted: Collection[str
     headings = Headings((i, name) for i, name in enumerate(header) if i not in time)
     needed = [index for name in wanted for index in headings.find(name)] or list(headings)
     places: dict[int, int] | None = None  # of the first header's columns, under a later one
+    header_line, last_line = layout.header.line, layout.first.line
     for row in rows:
-        if layout.has_header and _is_header(row.cells, header[time[0]], time[0]):
+        is_apart, last_line = row.line > last_line + 1, row.line
+        may_head = layout.has_header and row.line > header_line + 1  # Units stand under a header.
+        if may_head and _is_header(row.cells, header[time[0]], time[0], is_apart):
+            header_line = row.line
             later = Headings(enumerate(cell.strip() for cell in row.cells))
             places = {i: found[0] for i, name in enumerate(header) if (found := later.find(name))}
             places.update({i: i for i, name in enumerate(header) if later.get(i) == name})
@@ -36,15 +41,21 @@ def under_one_header(rows: Iterable[Row], layout: Layout, wanted: Collection[str
             yield Row(row.line, [cells.get(places.get(i, -1), "") for i in range(len(header))])
 
 
-def _is_header(cells: list[str], time_heading: str, time_index: int) -> bool:
-    """Whether a row has a word for time where the others have their time, and no value."""
+def _is_header(cells: list[str], time_heading: str, time_index: int, is_apart: bool) -> bool:
+    """Whether a row has a word for time where the others have their time, and headings beside it.
+
+    Unless an empty line sets it apart, it must be hard to take for a remark.
+    """
     cell = cells[time_index].strip() if time_index < len(cells) else ""
-    if len(cells) < 2 or cell[:1].isdigit() or cell.startswith("#"):
+    if cell[:1].isdigit() or cell.startswith("#") or not "".join(cells).replace(cell, "").strip():
+        return False
+    if any(re.fullmatch(r"\s*[-+]?[\d.,]+\s*", each) or parse_cell(each) for each in cells):
         return False
     words = words_of(re.split(r"[(\[]", cell)[0])
-    names_time = bool(words) and (cell == time_heading or all(map(roles_of, words)))
-    has_value = any(re.fullmatch(r"\s*[-+]?[\d.,]+\s*", c) or parse_cell(c) for c in cells)
-    return names_time and not has_value
+    if is_apart and (cell == time_heading or re.search(r"time|zeit|\bdat[eu]", cell, re.I)):
+        return True
+    is_event = roles_of(" ".join(cells)) in ({"start"}, {"end"})
+    return bool(words) and (cell == time_heading or (all(map(roles_of, words)) and not is_event))
 
 
 def interval_columns(layout: Layout, wanted: Collection[str]) -> dict[int, str]:
@@ -76,7 +87,8 @@ def one_row_an_interval(
     """A header and a row for each cell of `columns`: its day, time, value and the `labels`."""
     header, day = layout.header, layout.time.indices
     is_numbered = all(name.isdigit() for name in columns.values())
-    named = ["interval" if is_numbered else "time", "value"]
+    unit = ENERGY_UNIT.search(" ".join(header.cells))
+    named = ["interval" if is_numbered else "time", f"value ({unit[0]})" if unit else "value"]
     yield Row(
         header.line, [header.cells[i] for i in day] + named + [header.cells[i] for i in labels]
     )

@@ -1,11 +1,15 @@
 """An entry of a case's `profiles`."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
 from dal_dispatch.series.time_zones import find_zone
+
+# A unit of energy, but not of a price such as EUR/MWh.
+ENERGY_UNIT = re.compile(r"(?<![a-z/])(?<!per[ _])(?<!/ )[kmg]?wh(?![a-z])", re.IGNORECASE)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from datetime import date
 from typing import NamedTuple
@@ -19,7 +20,7 @@ _ROLES = {
         "hour": "hour hours hr he hh stunde heure hora ora",
         "minute": "minute min",
         "interval": "interval int intervall period periode periodo quarter viertelstunde ptu isp",
-        "time": "time timestamp datetime date unix epoch datum zeit yyyymmdd",
+        "time": "time timestamp datetime date dt unix epoch millis datum zeit yyyymmdd",
         "start": "start starting begin beginning beginn from von début",
         "end": "end ending to until till bis ende fin tot",
     }.items()
@@ -157,7 +158,10 @@ def _add_numbered(
 ) -> TimeColumns:
     """Add the columns of numbers that complete the time."""
     spelled = columns.spelled
-    others = [index for index in range(len(header)) if index not in spelled]
+    # Hour 1, Hour 2 and so on head the values of a table with a row a day.
+    stems = [heading.rstrip("0123456789") for heading in header]
+    alike = Counter(stems)
+    others = [i for i, stem in enumerate(stems) if i not in spelled and alike[stem] < 20]
     leading: dict[str, int] = {}
     for index in others:
         words = re.findall(r"[^\W\d_]+", header[index].lower())

@@ -5,6 +5,9 @@ from itertools import accumulate
 
 import pytest
 
+from dal_dispatch.case.reader import load_case
+from dal_dispatch.case.writer import write_case
+
 MIDNIGHT = datetime(2025, 2, 17)
 COUNTER = "quantity: counter"
 
@@ -34,11 +37,22 @@ def test_a_counter_gives_its_rise_between_readings(read, readings):
 
 @pytest.mark.parametrize(
     "readings",
-    [[7300, 7301, 0, 0, 7304, 7305], [7300, 7301, 512, 513], [7300, 7301, 7300.5, 7302]],
-    ids=["drops out", "replaced", "runs back"],
+    [
+        [7300, 7301, 0, 0, 7304, 7305],
+        [7300, 7301, 512, 513],
+        [7300, 7301, 7300.5, 7302],
+        [100, 101, 102, 65535, 104, 105],
+        [0, 0, 7300, 7301, 7302],
+    ],
+    ids=["drops out", "replaced", "runs back", "spike", "starts late"],
 )
 def test_a_counter_that_jumps_gives_no_power(read, problems_of, readings):
     assert "the counter jumps" in problems_of(read, rows(readings), step=15, source=COUNTER)[0]
+
+
+def test_a_counter_may_rise_far_faster_than_on_standby(read):
+    case = read(rows([50, 50.002, 50.004, 61.004], minutes=60), source=COUNTER)
+    assert values(case) == pytest.approx([0.002, 0.002, 11])
 
 
 def test_a_counter_is_spread_over_a_gap_only_if_asked(read, problems_of):
@@ -54,6 +68,7 @@ def test_a_counter_needs_two_dated_readings(read, problems_of, text):
 
 
 YIELD_OF_A_DAY = list(accumulate([0] * 6 + [1, 2, 4, 5, 6, 7, 7, 6, 5, 3, 2, 1] + [0] * 6))
+TOTAL = list(accumulate([7300, *[1, 3, 2] * 16]))
 
 
 @pytest.mark.parametrize(
@@ -63,12 +78,20 @@ YIELD_OF_A_DAY = list(accumulate([0] * 6 + [1, 2, 4, 5, 6, 7, 7, 6, 5, 3, 2, 1] 
         (rows([7300, 7301, 7303, 7304]), "quantity: energy"),
         (rows([7300, 7301, 7303, 7304], "time,x (kWh)"), ""),
         (rows(YIELD_OF_A_DAY * 2, minutes=60), "quantity: energy"),
+        (rows([*TOTAL[:20], TOTAL[19] - 0.01, *TOTAL[21:]], "time,x (kWh)", 60), ""),
+        (rows(TOTAL[:20] + [kwh - 7000 for kwh in TOTAL[20:]], "time,x (kWh)", 60), ""),
+        (rows(TOTAL, minutes=60), ""),
     ],
-    ids=["hours", "energy", "no quantity", "daily reset"],
+    ids=["hours", "energy", "no quantity", "daily reset", "runs back", "replaced", "no unit"],
 )
 def test_a_running_total_is_not_taken_for_energy(read, problems_of, text, source):
     assert "Give quantity: counter" in problems_of(read, text, source=source)[0]
     assert max(values(read(text, source="quantity: power"))) > 40
+
+
+def test_a_saved_case_keeps_a_profile_that_only_rises(read, tmp_path):
+    write_case(read(rows(TOTAL, minutes=60), source="quantity: power"), tmp_path / "saved")
+    assert values(load_case(tmp_path / "saved")) == TOTAL
 
 
 def test_energy_that_rises_for_a_morning_is_no_running_total(read):
@@ -84,8 +107,12 @@ def test_energy_that_rises_for_a_morning_is_no_running_total(read):
         rows([1, 2], "Unit:,kWh\ntime,x"),
         rows([1, 2], "All values in kWh\ntime,x"),
         '{"units": {"x": "kWh"}, "time": ["2025-02-17 00:00", "2025-02-17 00:15"], "x": [1, 2]}',
+        rows(["1,0.3,kWh", "2,0.6,kWh"], "time,x,cost,unit"),
+        rows(["kWh,4711,1", "kWh,4711,2"], "time,unit,meter,x"),
+        rows(["1,Import (kWh)", "2,Import (kWh)"], "time,x,Read Type"),
+        rows([1, 2], "Consumption (kWh)\ntime,x"),
     ],
-    ids=["after", "before", "key", "title", "json"],
+    ids=["after", "before", "key", "title", "json", "cost", "id", "in text", "brackets"],
 )
 def test_energy_that_is_named_outside_the_heading_asks_for_quantity(read, problems_of, text):
     assert "Give quantity: energy" in problems_of(read, text, step=15)[0]
@@ -98,11 +125,21 @@ def test_energy_that_is_named_outside_the_heading_asks_for_quantity(read, proble
         rows(["1,5,kWh", "2,6,kWh"], "time,x,usage,unit"),
         rows([1, 2], "Last year,3500 kWh\ntime,x"),
         rows(["1,5", "2,6"], "Energy in kWh\ntime,x (kW),energy"),
+        rows(["1,5", "2,6"], "All energy values in kWh\ntime,x,Energy"),
+        rows([1, 2], "Annual consumption in kWh,3500\ntime,x"),
+        rows(["1,EUR,MWh", "2,EUR,MWh"], "time,x,currency,unit"),
+        rows(["1,Battery 10 kWh", "2,Battery 10 kWh"], "time,x,device"),
     ],
-    ids=["another column's", "a total", "own unit"],
+    ids=["another column's", "a total", "own unit", "named", "a key", "a price", "a size"],
 )
 def test_other_mentions_of_energy_do_not(read, text):
     assert values(read(text, step=15)) == [1, 2]
+
+
+@pytest.mark.parametrize("heading", ["energyWh", "watt_hours_period"])
+def test_other_spellings_of_energy_ask_for_quantity(read, problems_of, heading):
+    text = rows([1, 2], f"time,{heading}")
+    assert "Give quantity: energy" in problems_of(read, text, step=15, source="name: x")[0]
 
 
 def test_rows_in_different_units_are_not_mixed(read, problems_of):

@@ -53,6 +53,39 @@ def test_json(read, document, source):
     assert (case.profiles.start, values(case)) == (UTC_MIDNIGHT, VALUES)
 
 
+def test_json_records_that_have_lists_of_their_own(read):
+    records = [{"dt": t, "x": 7, "weather": [{"id": 800}, {"id": 1}]} for t in UNIX]
+    assert values(read(json.dumps({"hourly": records}))) == [7] * 4
+
+
+def test_json_records_take_the_keys_of_those_around_them(read, problems_of):
+    days = [
+        {"date": f"2025-06-{day}", "hours": [{"time": t, "v": day} for t in ("00:00", "12:00")]}
+        for day in (17, 18)
+    ]
+    assert values(read(json.dumps(days), step=720, source="name: x")) == [17, 17, 18, 18]
+    meters = [{"meter": m, "values": [[t, n] for t in UNIX]} for n, m in enumerate("ab")]
+    assert "where: {meter: a}" in problems_of(read, json.dumps(meters), source="name: x")[0]
+    assert values(read(json.dumps(meters), source="name: x, where: {meter: b}")) == [1] * 4
+
+
+@pytest.mark.parametrize(
+    "document",
+    [
+        {"watts": dict(ROWS), "amps": dict(ROWS)},
+        [{"date": f"2025-06-{day}", "total": 3, "values": [1, 2]} for day in (17, 18)],
+    ],
+    ids=["two lists", "a total and its parts"],
+)
+def test_json_with_several_series_needs_a_column(read, problems_of, document):
+    assert "no column 'x'" in problems_of(read, json.dumps(document), source="name: x")[0]
+
+
+def test_a_fill_value_is_no_value(read, problems_of):
+    text = json.dumps({"fill_value": -999.0, "time": TIMES, "x": [1, 2, -999.0, 4]})
+    assert "marks a missing value" in problems_of(read, text)[0]
+
+
 def test_json_lines(read):
     assert values(read("\n".join(json.dumps({"time": t, "x": v}) for t, v in ROWS))) == VALUES
 
@@ -85,8 +118,9 @@ def test_a_file_named_json_is_refused_as_json(read, problems_of, tmp_path):
     assert "x.json:1: this is not valid JSON" in problems_of(read, profiles="x.json")[0]
 
 
-def test_a_title_in_brackets_is_no_json(read):
-    assert values(read('{"site": 7}\ntime,x\n00:00,1\n12:00,2', step=720)) == [1, 2]
+@pytest.mark.parametrize("title", ['{"site": 7}', "<Site><7>"])
+def test_a_title_in_brackets_is_neither_json_nor_xml(read, title):
+    assert values(read(f"{title}\ntime,x\n00:00,1\n12:00,2", step=720)) == [1, 2]
 
 
 @pytest.mark.parametrize(
@@ -97,8 +131,10 @@ def test_a_title_in_brackets_is_no_json(read):
         [f"{hour}-{hour + 1}" for hour in range(24)],
         [f"HE{hour + 1:02}" for hour in range(24)],
         [str(number + 1) for number in range(48)],
+        [f"Hour {hour + 1}" for hour in range(24)],
+        [f"hh_{number}" for number in range(48)],
     ],
-    ids=["starts", "ends", "ranges", "hour ending", "numbered"],
+    ids=["starts", "ends", "ranges", "hour ending", "numbered", "hours", "half hours"],
 )
 def test_a_row_a_day(read, headings):
     count = len(headings)
@@ -118,6 +154,11 @@ def test_a_row_a_day_names_its_own_lines_and_keeps_its_columns(read, problems_of
     assert values(read(text, step=1440, source="name: x, column: '12:00'")) == [3, 7]
 
 
+def test_a_row_a_day_keeps_the_unit_of_its_header(read, problems_of):
+    text = "Date," + ",".join(f"kWh_{n + 1}" for n in range(48)) + "\n2025-02-17" + ",1" * 48
+    assert "Give quantity: energy" in problems_of(read, text, source="name: x")[0]
+
+
 def test_a_row_a_day_with_25_numbered_hours(read):
     head = "Date," + ",".join(str(hour + 1) for hour in range(25))
     rows = ["2025-10-25," + "1," * 24, "2025-10-26," + ",".join("2" * 25)]
@@ -133,8 +174,12 @@ def test_a_row_a_day_with_25_numbered_hours(read):
         ("time,z\n2025-06-17 00:00,9\ntime,x,y\n2025-06-17 02:00,3,0", [1, 2, 3]),
         ("time,z,X\n2025-06-17 02:00,9,3", [1, 2, 3]),
         ("Meter replaced,see ticket\n2025-06-17 02:00,3,0", [1, 2, 3]),
+        ("\nLocal time,z\n2025-06-17 02:00,9", [1, 2]),
+        ("Day 2,,\n2025-06-17 02:00,3,0", [1, 2, 3]),
+        ("Start,logger restarted\n2025-06-17 02:00,3,0", [1, 2, 3]),
+        ("time,x,y\nhh,kW,kW\n2025-06-17 02:00,3,0", [1, 2, 3]),
     ],
-    ids=["other", "wider", "resumed", "reordered", "remark"],
+    ids=["other", "wider", "resumed", "reordered", "remark", "local", "day", "start", "units"],
 )
 def test_rows_under_another_header_count_by_its_headings(read, middle, expected):
     text = f"time,x,y\n2025-06-17 00:00,1,0\n2025-06-17 01:00,2,0\n{middle}"
