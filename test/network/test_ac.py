@@ -160,6 +160,15 @@ def test_a_line_keeps_its_limit_at_both_ends(limit, ends):
     assert 190 < result.power_kw["mains"][0] < 200.1  # bus a draws 100 kW of it
 
 
+@pytest.mark.parametrize("ends", ["ab", "ba"])
+def test_a_line_keeps_its_current_limit_at_both_ends(ends):
+    """It gives 64 kvar, so one end or the other carries 32 kvar or more of the 111 kVA."""
+    charged = line(*ends, ohm=0.01, b_microsiemens=4e5, max_amps=160)
+    case = feeder(charged, line("b", "c", 0.001), voltage_min_pu=0.9, steps=1)
+    result = simulate(case, algorithm="central")
+    assert result.power_kw["mains"][0] == pytest.approx(100 + (110.85**2 - 32**2) ** 0.5, abs=0.5)
+
+
 def test_a_cut_link_holds_power_and_voltage_and_then_each_side_is_alone():
     undisturbed = records(feeder(), steps=1)[0].delivery
     steps = records(feeder(), outages=(Outage(link=("b", "c"), step=1, steps=2),), steps=4)

@@ -225,6 +225,13 @@ def test_a_power_that_is_unknown_is_not_booked_as_zero(said, tmp_path):
     assert any(line.startswith("UNKNOWN") for line in verdict(recorder.summary.values))
 
 
+def test_a_dead_load_meter_is_a_fault_of_the_step():
+    plant = make(rigs=["b"])
+    plant.receive(Readings(subsystem="b", run=1, unknown_load=["bus b"]), 0.0)
+    record = answer(plant).record
+    assert (record.faults, record.delivery.imbalance_kw) == ({"load unknown: bus b": 1}, None)
+
+
 def test_solar_power_is_released_unless_it_is_curtailed():
     case = replace(CASE, solar=(Solar(id="roof", bus="bus b", peak_kw=50),))
     for asked, released in [({"roof": 50}, ["roof"]), ({"roof": 40}, []), ({}, [])]:
