@@ -222,10 +222,22 @@ OperatorMessage: TypeAlias = Order | Forecast | Change | Session
 
 
 @dataclass(frozen=True, kw_only=True)
+class Terms:
+    """The flow and the price that one end of a boundary line has from one agreement."""
+
+    line: str  # its place in the whole case
+    begins: float  # the share of the step that was over when the agreement was called
+    kw: float  # from its from end to its to end
+    price_per_kwh: float
+
+
+@dataclass(frozen=True, kw_only=True)
 class Heartbeat:
-    """From a site to a neighbour, several times a step, so that the two can compare clocks."""
+    """From a site to a neighbour, several times a step, to compare clocks and to settle trades."""
 
     utc_s: float
+    step: int = 0
+    terms: Sequence[Terms] = ()  # of all agreements so far in that step, for the lines between them
 
 
 @dataclass(frozen=True, kw_only=True)

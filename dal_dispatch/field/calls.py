@@ -18,6 +18,11 @@ class Calls:
         self.number = 0
         self._tokens, self._called_at = float(_BURST), -math.inf
 
+    @property
+    def begins(self) -> float:
+        """The share of the step that was over at the newest call. It is the same at every site."""
+        return self.number / _SLOTS
+
     def allows(self, now: float, *, is_urgent: bool) -> bool:
         needed = 1 if is_urgent else 1 + _RESERVE
         return now >= self._called_at + self._least_gap_s and self._tokens_at(now) >= needed

@@ -57,6 +57,11 @@ class Reactions:
             self._flow.is_running = False
         self._note_agreement()
 
+    @property
+    def agreement_begins(self) -> float:
+        """The share of the step that was over when the newest agreement was called."""
+        return self._agreements.begins
+
     def ask_for_agreement(self) -> None:
         """Call a new agreement as soon as the rate allows, since a limit has changed."""
         self._has_breach = self._is_breach_compared = True

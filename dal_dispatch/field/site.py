@@ -10,6 +10,7 @@ import numpy as np
 
 from dal_dispatch.case.slice import Slice
 from dal_dispatch.control.controller import Controller
+from dal_dispatch.field.accounts import Accounts
 from dal_dispatch.field.clocks import Clocks
 from dal_dispatch.field.forecast_file import ForecastFile
 from dal_dispatch.field.reactions import Reactions
@@ -40,7 +41,7 @@ _HEARTBEATS_A_STEP = 20
 @dataclass
 class Output:
     packets: list[tuple[str, Packet]] = field(default_factory=list)
-    heartbeat: Heartbeat | None = None  # for every neighbour
+    heartbeats: dict[str, Heartbeat] = field(default_factory=dict)  # by neighbour
     measurement: Measurement | None = None  # of a step that has just begun
     commands: list[Commands] = field(default_factory=list)
     record: StepRecord | None = None
@@ -79,6 +80,7 @@ class Site:
         self.controller = Controller(self._part, settings, incarnation)
         self.faults, self.shut_down = plant.faults, plant.shut_down
         self._clocks = Clocks(calendar.period_s)
+        self._accounts = Accounts(self._part)
         self._file: ForecastFile | None = None
         self._saved_file = saved and saved.get("file")
         self._reactions = Reactions(self._part, settings, plant, incarnation)
@@ -125,6 +127,7 @@ class Site:
 
     def hear(self, neighbour: str, heartbeat: Heartbeat, now: float) -> None:
         self._clocks.hear(neighbour, heartbeat.utc_s, now)
+        self._accounts.hear(neighbour, heartbeat)
         self._reactions.hear(neighbour, now)
 
     def take(self, message: OperatorMessage, utc_s: float | None = None) -> None:
@@ -144,10 +147,12 @@ class Site:
             self._read_file(self._calendar.step_at(utc_s))
         if now >= self._heartbeat_at:
             self._heartbeat_at = now + min(period_s / _HEARTBEATS_A_STEP, 1.0)
-            output.heartbeat = Heartbeat(utc_s=utc_s)
+            output.heartbeats = self._accounts.heartbeats(utc_s)
             plant.sample(now)  # a rig may have fallen silent
 
         was_between, due = plant.phase is Phase.BETWEEN, plant.advance(now, utc_s)
+        if due.record:
+            output.record = replace(due.record, trades=self._accounts.trades())
         if plant.phase is Phase.DISPATCHING and (was_between or due.record):
             output.measurement = self._begin(due.measurements[self._part.name], now)
         for name in self._clocks.behind_by(now, plant.elapsed_s):  # their step has not begun
@@ -161,11 +166,13 @@ class Site:
         if isinstance(reply, Setpoints) and plant.phase in (Phase.DISPATCHING, Phase.DELIVERING):
             self.faults.update(reply.faults)
             plant.adopt(replace(reply, run=plant.run, step=plant.step, faults={}), now)
+            self._accounts.add(reply, self._reactions.agreement_begins)
+            output.heartbeats = self._accounts.heartbeats(utc_s)
             self._replan_at = now + (self._settings.replan_s or 0.0)
         self._replan(now)
         again = plant.advance(now, utc_s)
 
-        output.record, output.commands = due.record, again.commands or due.commands
+        output.commands = again.commands or due.commands
         step_ends_at = now + (period_s - utc_s % period_s) + 1e-6
         output.wake_at = min(wake_at, flow_wake_at, again.wake_at, self._heartbeat_at, step_ends_at)
         return output
@@ -197,6 +204,7 @@ class Site:
         run, step = divmod(self.step, _STEPS_A_RUN)
         numbered = replace(measurement, run=run + 1, step=step)
         self.controller.measure(numbered, now)
+        self._accounts.begin_step(self.step)
         self._reactions.begin_step(self.controller, numbered)
         for name in self._clocks.behind_by(now):  # a link that was dead has healed
             self.controller.wait_for(name, now)

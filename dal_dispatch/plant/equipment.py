@@ -190,7 +190,12 @@ class Equipment:
             unit_state=overlaid(self.state.unit_state, rigs.unit_state),
             power_kw=known_kw,
         )
-        per_hour = sum(unit.cost_per_hour(ahead, kw[unit.id]) for unit in case.units)
+        per_hour = {unit.id: unit.cost_per_hour(ahead, kw[unit.id]) for unit in case.units}
+        cost_by_bus = {bus: case.shed_cost * cut * case.step_hours for bus, cut in shed_kw.items()}
+        for unit in case.units:
+            cost = per_hour[unit.id] * case.step_hours
+            cost_by_bus[unit.bus] = cost_by_bus.get(unit.bus, 0.0) + cost
+        total_per_hour = sum(per_hour.values()) + case.shed_cost * sum(shed_kw.values())
         return Delivery(
             power_kw=known_kw,
             power_kvar={name: value for name, value in kvar.items() if name not in unmeasured},
@@ -200,7 +205,8 @@ class Equipment:
             shed_kw=shed_kw,
             served_kva=served,
             curtailed_kw=sum(effects[name].curtailed_kw for name in known_kw),
-            cost=(per_hour + case.shed_cost * sum(shed_kw.values())) * case.step_hours,
+            cost=total_per_hour * case.step_hours,
+            cost_by_bus=cost_by_bus,
             imbalance_kw=imbalance_kw if is_balance_known else None,
             ac=ac,
         )

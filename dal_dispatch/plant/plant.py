@@ -41,6 +41,7 @@ from dal_dispatch.plant.rigs import Rigs, joined
 from dal_dispatch.plant.routing import all_targets, own_state, own_targets
 from dal_dispatch.plant.sensors import balanced_grid_kw, sensor_values
 from dal_dispatch.plant.sessions import Moment, Sessions
+from dal_dispatch.plant.trades import trades_of
 from dal_dispatch.plant.violations import Violation, violations
 from dal_dispatch.settings import Settings
 from dal_dispatch.state import Sensor, SensorValue, State
@@ -539,6 +540,7 @@ class Plant:
             measured=measured,
             modelled=modelled,
             state=self._state_sensed,
+            trades={} if self._overridden else trades_of(self._case, self._parts, self._reports),
         )
 
     def _rest(self) -> None:

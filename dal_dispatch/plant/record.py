@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from dal_dispatch.messages import Setpoints
+from dal_dispatch.plant.trades import Trade
 from dal_dispatch.state import Sensor, State
 
 if TYPE_CHECKING:
@@ -33,6 +34,7 @@ class Delivery:
     served_kva: Mapping[str, complex]  # the load of each bus, as a power flow takes it
     curtailed_kw: float
     cost: float  # with the set point in the place of a power that is unknown
+    cost_by_bus: Mapping[str, float] = field(default_factory=dict)
     imbalance_kw: float | None  # what the network's slack has to take up
     ac: "AcState | None"
 
@@ -56,6 +58,7 @@ class StepRecord:
     measured: Mapping[Sensor, float] = field(default_factory=dict)
     modelled: Mapping[Sensor, float] = field(default_factory=dict)
     state: State | None = None  # from which the limits of the moment follow
+    trades: Mapping[str, Trade] = field(default_factory=dict)  # by the place of a boundary line
     # A site alone has these: the mean distance of its boundary flow from the agreed one, and
     # how often it planned anew to keep that small.
     uncovered_kw: float | None = None

@@ -16,7 +16,9 @@ from dal_dispatch.documents.text import printable
 from dal_dispatch.errors import InputError, RunError
 from dal_dispatch.plant.meters import beside_limits
 from dal_dispatch.plant.sensors import sensor_values
-from dal_dispatch.plant.violations import violations
+from dal_dispatch.plant.trades import Trade
+from dal_dispatch.plant.violations import line_name, violations
+from dal_dispatch.results.bills import bill_rows, trade_rows
 from dal_dispatch.results.folder import claim_folder, clear_folder, write_summary
 from dal_dispatch.results.site_folder import Cells, SiteFolder
 from dal_dispatch.results.site_view import SiteView, joined
@@ -125,6 +127,9 @@ class _Merger:
             units.get(u.id, {"unit": u.id, "kind": u.kind, "bus": u.bus}) for u in case.units
         ]
         rows["lines"], flows_kw = self._lines(found)
+        rows["trades"] = self._trades(found, rows["faults"])
+        own_costs = {name: site["steps"][0]["cost"] for name, site in found.items()}
+        rows["bills"] = bill_rows(own_costs, rows["trades"])
         rows["links"] = _combined(rows["links"], ("from", "to"))
         rows["convergence"] = _combined(rows["convergence"], ("round",))
         events = [("missing", f"site {printable(name)} has no record") for name in absent]
@@ -150,6 +155,26 @@ class _Merger:
             for place, line in enumerate(self.case.lines)
         ]
         return rows, flows_kw
+
+    def _trades(self, found: _Step, faults: list[Cells]) -> list[Cells]:
+        """Return the rows of the trades. One that its two ends have not booked alike is void."""
+        booked: dict[tuple[int, str], Trade] = {}  # by the line's place, and by site
+        for name, site in found.items():
+            places = dict(enumerate(self._places[n] for n in self._views[name].line_numbers))
+            for row in (row for row in site["trades"] if row["line"] in places):
+                booked[places[row["line"]], name] = Trade(
+                    *(row[key] or 0.0 for key in Trade._fields)
+                )
+        trades = {}
+        for row in trade_rows(self.case, {}):
+            place, ends = row["line"], {row["from"], row["to"]} & self._views.keys()
+            figures = {booked.get((place, name), Trade()) for name in ends}
+            if len(figures) == 1:
+                trades[place] = figures.pop()
+            else:
+                fault = f"its ends booked different trades: line {line_name(self.case, place)}"
+                faults.append({"source": "merge", "fault": fault, "count": 1})
+        return trade_rows(self.case, trades)
 
     def _totals(self, sites: list[Cells], flows_kw: list[list[float]], is_complete: bool) -> Cells:
         outcome = worst_outcome([row["outcome"] for row in sites] + ["missing"] * (not is_complete))

@@ -19,6 +19,7 @@ from dal_dispatch.case.reader import load_case, load_part
 from dal_dispatch.documents.text import read_text
 from dal_dispatch.documents.versions import check_format
 from dal_dispatch.errors import InputError
+from dal_dispatch.results.bills import TOTALS
 from dal_dispatch.results.clock import Clock, clock_of
 from dal_dispatch.results.folder import CASE, SUMMARY
 from dal_dispatch.results.saved_table import MAX_MB, SavedTable
@@ -96,6 +97,7 @@ class Run:
     sensors: Sequence[SensorValue]  # each at its value that came nearest to a limit
     measured: Array  # one column for each of `sensors`
     modelled: Array
+    bills: Array  # the total of each step, with one column for each of `case.subsystems`
 
     @cached_property
     def phase_voltage_pu(self) -> Array:
@@ -133,7 +135,10 @@ class Run:
             self,
             steps={name: column[kept] for name, column in self.steps.items()},
             state_values=self.state_values[kept],
-            **{name: getattr(self, name)[kept] for name in (*GRIDS, "measured", "modelled")},
+            **{
+                name: getattr(self, name)[kept]
+                for name in (*GRIDS, "measured", "modelled", "bills")
+            },
         )
 
 
@@ -161,7 +166,16 @@ def read_summary(folder: Path) -> dict[str, Any]:
     kinds |= dict.fromkeys(_SUMMARY_NUMBERS.split(), int | float)
     if broken := [k for k in kinds if k not in summary or not isinstance(summary[k], kinds[k])]:
         raise InputError(f"{path}: missing or of the wrong type: {', '.join(broken)}. {again}")
+    if not _are_bills(summary.get("bills", {})):
+        raise InputError(f"{path}: missing or of the wrong type: a total in bills. {again}")
     return summary
+
+
+def _are_bills(bills: Any) -> bool:
+    return isinstance(bills, dict) and all(
+        isinstance(bill, dict) and all(isinstance(bill.get(key), int | float) for key in TOTALS)
+        for bill in bills.values()
+    )
 
 
 def span_of(summary: Mapping[str, Any]) -> range:
@@ -240,6 +254,11 @@ def read_run(folder: Path) -> Run:
         sensors, columns = _sensors(rows)
         by_sensor = grids(rows, columns, len(sensors), "measured modelled")
         measured, modelled = by_sensor["measured"], by_sensor["modelled"]
+    bills = np.full((len(order), len(case.subsystems)), np.nan)
+    if (folder / "bills.csv").exists():
+        rows = recorded("bills", "total", "subsystem")
+        payers = rows.places("subsystem", list(case.subsystems))
+        bills = grids(rows, payers, len(case.subsystems), "total")["total"]
     has_events = (folder / "events.csv").exists()
     return Run(
         folder=folder,
@@ -259,6 +278,7 @@ def read_run(folder: Path) -> Run:
         sensors=sensors,
         measured=measured,
         modelled=modelled,
+        bills=bills,
         events=_events(table("events", "", "source kind text")) if has_events else [],
     )
 

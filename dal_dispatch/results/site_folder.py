@@ -22,10 +22,11 @@ Cells: TypeAlias = dict[str, Any]  # a row by column; None is an empty cell
 
 _TEXTS = {"unit", "kind", "bus", "from", "to", "outcome", "time", "source", "fault", "text"}
 _TEXTS |= {"quantity", "place"}
-_TEXTS |= {"name"}
+_TEXTS |= {"name", "subsystem"}
 _COUNTS = {"step", "iterations", "converged", "profile_step", "messages", "bytes", "replans"}
 _COUNTS |= {"line", "sent", "received", "round", "count"}
 _NEEDED = {"step", "iterations", "outcome", "cost", "line", "round", "gap_kw", "count", "measured"}
+_NEEDED |= {"energy_kwh", "payment", "settled"}
 # The tables that the sites of every release have written, with the columns that merging needs.
 # Any other table or column may be absent from the folder of an earlier release.
 _FIRST_COLUMNS = {

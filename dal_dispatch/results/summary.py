@@ -8,6 +8,7 @@ from dal_dispatch.case.model import Case
 from dal_dispatch.configure import as_plain
 from dal_dispatch.documents.text import listing, printable
 from dal_dispatch.plant.violations import is_outside_band, is_overloaded, line_name
+from dal_dispatch.results.bills import add_to_totals
 from dal_dispatch.results.sensors import measured_violation, model_error
 from dal_dispatch.results.tables import Row, columns_of
 from dal_dispatch.settings import Settings
@@ -44,6 +45,7 @@ class Summary:
             "last_step": None,
             "total_cost": 0.0,
             "central_cost": None,
+            "bills": {},
             **{f"{name}_kwh": 0.0 for name in (*_ENERGIES, "unbalanced")},
             "mean_iterations": 0.0,
             "max_iterations": 0,
@@ -95,6 +97,7 @@ class Summary:
         totals["messages"] += step["messages"]
         totals["bytes"] += step["bytes"]
         totals["wall_seconds"] = time.monotonic() - self._began
+        add_to_totals(totals["bills"], self._named(rows, "bills"), self._named(rows, "trades"))
         self._add_sensors(rows)
         if "loading" in self.columns["lines"]:
             self._add_power_flow(rows, is_solved=step["losses_kw"] is not None)

@@ -14,6 +14,7 @@ from dal_dispatch.case.own_lines import lines_of
 from dal_dispatch.case.slice import Slice, slices_of
 from dal_dispatch.plant.meters import beside_limits
 from dal_dispatch.plant.record import StepRecord
+from dal_dispatch.results.bills import bill_rows, trade_rows
 from dal_dispatch.settings import Settings
 from dal_dispatch.state import SensorValue
 
@@ -35,6 +36,8 @@ COLUMNS = {
     "events": "step source kind text",
     "sensors": "step quantity place measured modelled least most",
     "states": "step unit name value",
+    "trades": "step line from to energy_kwh payment settled",
+    "bills": "step subsystem own_cost paid earned total",
 }
 REACTIVE_COLUMNS = {"units": "setpoint_kvar power_kvar"}
 POWER_FLOW_COLUMNS = {
@@ -143,6 +146,7 @@ def rows_of(
             for name, value in values.items()
         ],
         "sensors": [(step, *astuple(value)) for value in _sensor_values(record, case, site)],
+        **_trades_and_bills(record, case, site),
         "steps": [summary],
     }
 
@@ -198,6 +202,18 @@ def _lines(
         for k, line in enumerate(case.lines)
     ]
     return rows, *line_totals(case, views)
+
+
+def _trades_and_bills(record: StepRecord, case: Case, site: Slice | None) -> dict[str, list[Row]]:
+    numbers = sorted(lines_of(site)) if site else range(len(case.lines))
+    places = {str(number): place for place, number in enumerate(numbers)}
+    trades = trade_rows(case, {places[line]: trade for line, trade in record.trades.items()})
+    own_costs = {
+        name: sum(record.delivery.cost_by_bus.get(bus, 0.0) for bus in case.subsystems[name])
+        for name in ([site.name] if site else case.subsystems)
+    }
+    tables = {"trades": trades, "bills": bill_rows(own_costs, trades)}
+    return {table: [(record.step, *row.values()) for row in rows] for table, rows in tables.items()}
 
 
 def _sensor_values(record: StepRecord, case: Case, site: Slice | None) -> list[SensorValue]:

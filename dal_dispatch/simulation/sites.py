@@ -111,8 +111,7 @@ class SiteSimulator:
         if output.measurement:
             links.begin(output.measurement, now)
         messages: list[tuple[str, Packet | Heartbeat]] = [*output.packets]
-        if heartbeat := output.heartbeat:
-            messages += [(other, heartbeat) for other in self.parts[name].graph.neighbours[name]]
+        messages += output.heartbeats.items()
         for other, message in messages:
             for delay_s in links.delays_s(other, now):
                 self._time.after(delay_s, self._receive, other, name, message)

@@ -118,6 +118,21 @@ def boundary_flows(axes: Axes, run: Run) -> None:
     _boundary(axes, run, run.flow_kw, "kW")
 
 
+def bills(axes: Axes, run: Run) -> None:
+    """Each subsystem's bill in each step: the largest in colour, and the others in grey."""
+    names, known = list(run.case.subsystems), np.flatnonzero(np.isfinite(run.bills).any(axis=0))
+    if len(names) < 2 or not len(known):
+        return
+    timeline = Timeline(axes, run)
+    timeline.include_zero()
+    ranked = sorted(known, key=lambda k: -np.nansum(np.abs(run.bills[:, k])))
+    for number, k in enumerate(sorted(ranked[:MOST_LINES])):
+        timeline.curve(run.bills[:, k], color=colour(number), label=plain(names[k]))
+    if rest := ranked[MOST_LINES:]:
+        timeline.curve(run.bills[:, rest], color=FAINT, lw=0.8, zorder=1)
+    timeline.finish("cost", columns=4)
+
+
 def boundary_prices(axes: Axes, run: Run) -> None:
     prices = np.abs(run.price_per_kwh[np.isfinite(run.price_per_kwh)])
     if prices.size and prices.max() > 20 * (usual := np.median(prices)) > 0:

@@ -8,6 +8,7 @@ import numpy as np
 
 from dal_dispatch.arrays import Array
 from dal_dispatch.documents.text import listing
+from dal_dispatch.results.bills import AMOUNTS
 from dal_dispatch.results.plots.ac_charts import violations_pu
 from dal_dispatch.results.plots.feeder import AT_LIMIT, peak_loading
 from dal_dispatch.results.reader import Run
@@ -16,6 +17,16 @@ from dal_dispatch.settings import RosSettings, options
 from dal_dispatch.state import SensorValue
 
 _MOST_ROWS = 200
+_BILL_HEADER = (
+    "Subsystem",
+    "Own cost",
+    "Paid",
+    "Earned",
+    "Bill",
+    "kWh bought",
+    "kWh sold",
+    "Steps not settled",
+)
 
 Rows: TypeAlias = Sequence[Sequence[str]]
 
@@ -59,6 +70,7 @@ def tables(run: Run) -> list[Table]:
         ),
         "Faults": (("Source", "Fault", "Count", "Steps"), _faults(run), True),
         "Load shed": (("Bus", "kWh", "Steps"), _shed(run), True),
+        "Bills": (_BILL_HEADER, _bills(run), False),
         "Events": (("Step", "At", "Source", "Kind", "What happened"), _events(run), False),
         "Sensors": (("Sensor", "Limits", "Nearest to them", "Modelled then"), _sensors(run), False),
         "Units": (*_units(run), False),
@@ -122,6 +134,23 @@ def _outside(run: Run) -> Rows:
         for k in np.argsort(-worst_pu, kind="stable")
         if worst_pu[k]
     ]
+
+
+def _bills(run: Run) -> Rows:
+    bills = run.summary.get("bills", {})
+    rows = [
+        (
+            name,
+            *(f"{bill[key]:,.2f}" for key in AMOUNTS),
+            *(f"{bill[key]:,.1f}" for key in ("bought_kwh", "sold_kwh")),
+            str(bill["unsettled_steps"]),
+        )
+        for name, bill in bills.items()
+    ]
+    if len(rows) > 1:
+        sums = (sum(bill[key] for bill in bills.values()) for key in AMOUNTS)
+        rows.append(("All together", *(f"{amount:,.2f}" for amount in sums), "", "", ""))
+    return rows
 
 
 def _events(run: Run) -> Rows:

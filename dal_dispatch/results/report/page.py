@@ -116,6 +116,7 @@ def _sections(runs: Mapping[str, Run], step: int | None, is_long: bool) -> Itera
     yield each("Reactive power", "Positive into the network.", ac_charts.reactive_power)
     yield each("Boundary flows", "As planned, positive along the arrow.", charts.boundary_flows)
     yield each("Boundary prices", "They part where a limit binds.", charts.boundary_prices)
+    yield each("Bills", "Each subsystem's, by step. Below zero it earns.", charts.bills)
     yield each("Rounds", "The most that any subsystem took.", charts.rounds)
     yield each(
         "Convergence",

@@ -87,9 +87,9 @@ class SiteNode(OperatedNode):
         if output.measurement:
             neighbours.begin(output.measurement, now)
         neighbours.send(output.packets, now)
-        for name, peer in neighbours.peers.items() if output.heartbeat else ():
+        for name, heartbeat in output.heartbeats.items():
             if not neighbours.links.blocks(name, now):
-                peer.send(names.heartbeat_topic(self._part.name, name), output.heartbeat)
+                neighbours.peers[name].send(names.heartbeat_topic(self._part.name, name), heartbeat)
         is_working = self._site.controller.status().state == "working"
         neighbours.working_since = min(neighbours.working_since, now) if is_working else math.inf
         with self.informing("publishing the numbers of a round"):
