@@ -3,20 +3,21 @@
 The best choice of on and off is a mixed-integer problem over the whole network. So the subsystem
 that has the load first asks for a plan without that rule, and rounds only if the plan breaks it:
 
-1. In the order of the steps, a power between zero and the least is switched on. It is switched off
-   instead if the steps before it have already taken its energy.
+1. Of a window's steps with a power between zero and the least, those with the most are switched
+   on, about as many as their energy fills. The others are switched off, unless that loses energy.
 2. A step that is on may still fall short, at a price that never outbids firm load. If it does, the
    network cannot spare the power. That step stays off, and the other steps are rounded anew.
 
 A plan that breaks the rule in its first step is never confirmed.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dal_dispatch.arrays import Array
+from dal_dispatch.arrays import Array, Indices
 from dal_dispatch.units.horizon import Horizon
 from dal_dispatch.units.rows import FLEXIBLE_ENERGY_PRIORITY, Rows, Sum
 from dal_dispatch.units.unit import LEAST_POWER_TOLERANCE, Unit
@@ -41,7 +42,9 @@ class Switch:
         self._lower_kw = np.zeros(ahead.steps) + rows.variables[self._power].lower
         self._is_on, self._is_off = np.zeros((2, ahead.steps), dtype=bool)
         self._is_blocked = -self._lower_kw < least_kw - self._margin_kw
-        self._taken_kw = np.zeros(ahead.steps)
+        self._taken_kw, self._unrounded_kw = np.zeros((2, ahead.steps))
+        may_run = np.flatnonzero(self._lower_kw < 0)
+        self._windows = np.split(may_run, np.flatnonzero(np.diff(may_run) > 1) + 1)
         self._roundings = 0
         self._set_bounds()
 
@@ -51,23 +54,44 @@ class Switch:
 
     @property
     def is_broken(self) -> bool:
-        """Whether the last plan has a power between zero and the least."""
-        return bool(self._between().any())
+        """Whether the last plan has a power below the least, or has lost energy by a rounding."""
+        return bool(self._between().any()) or any(map(self._has_lost_energy, self._windows))
 
     def round(self) -> None:
         """Switch the steps in which the last plan broke the rule."""
         between = self._between()
+        for window in self._windows:
+            if (failed := window[between[window] & self._is_on[window]]).size:
+                self._is_blocked[failed] = True
+                self._is_on[window] = self._is_off[window] = False
+            elif self._has_lost_energy(window):
+                off = window[self._is_off[window]]
+                best = off[np.argmax(self._unrounded_kw[off])]
+                self._is_off[best], self._is_on[best] = False, True
+            elif (steps := window[between[window]]).size:
+                self._round_window(window, steps)
         self._roundings += 1
-        if (failed := between & self._is_on).any():
-            self._is_blocked |= failed
-            self._is_on[:] = self._is_off[:] = False
-        else:
-            ahead_kw = 0.0  # what the steps that were switched on take beyond the plan
-            for step in np.flatnonzero(between).tolist():
-                self._is_on[step] = self._taken_kw[step] > ahead_kw + self._margin_kw
-                self._is_off[step] = not self._is_on[step]
-                ahead_kw += self._least_kw * self._is_on[step] - self._taken_kw[step]
         self._set_bounds()
+
+    def _round_window(self, window: Indices, steps: Indices) -> None:
+        """Switch on the steps with the most power, and switch off the others."""
+        taken_kw, least_kw = self._taken_kw, self._least_kw
+        if not self._is_off[window].any():
+            self._unrounded_kw[window] = taken_kw[window]
+        total_kw = taken_kw[window].sum()
+        running = int(np.sum(taken_kw[window] >= least_kw - self._margin_kw))
+        fewest = math.ceil((total_kw - self._margin_kw) / -self._lower_kw[window].min())
+        most = math.floor((total_kw + self._margin_kw) / least_kw)
+        count = max(min(running + round(taken_kw[steps].sum() / least_kw), most), fewest, running)
+        ranked = steps[np.argsort(-taken_kw[steps], kind="stable")]
+        self._is_on[ranked[: count - running]] = True
+        self._is_off[ranked[count - running :]] = True
+
+    def _has_lost_energy(self, window: Indices) -> bool:
+        if self._roundings >= _MOST_ROUNDINGS or not self._is_off[window].any():
+            return False
+        lost_kw = self._unrounded_kw[window].sum() - self._taken_kw[window].sum()
+        return bool(lost_kw > 2 * self._margin_kw)
 
     def _between(self) -> NDArray[np.bool_]:
         taken_kw, margin_kw = self._taken_kw, self._margin_kw
