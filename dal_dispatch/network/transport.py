@@ -6,6 +6,7 @@ import numpy as np
 
 from dal_dispatch.arrays import Array, Indices, clamp
 from dal_dispatch.case.model import Line
+from dal_dispatch.case.scale import STATIONARY
 from dal_dispatch.case.slice import Slice
 from dal_dispatch.network import offsets
 from dal_dispatch.network.model import (
@@ -21,6 +22,8 @@ from dal_dispatch.state import Sensor
 from dal_dispatch.units.rows import SPILL_PRIORITY, UNSERVED_PRIORITY, ByStep, Rows, Sum
 from dal_dispatch.units.unit import Unit
 
+_TYPICAL_BUSES = 10  # of a subsystem
+
 
 class Transport(Network):
     """`lines` are those that it models. The paper's methods split them all, and give none."""
@@ -33,6 +36,9 @@ class Transport(Network):
         super().__init__(part)
         self.lines = part.case.lines if lines is None else lines
         self.zones = Zones(list(self.bus_number), self.lines)
+        # The scale of one controller for a large network is far above the load of any bus.
+        share = min(_TYPICAL_BUSES / len(self.bus_number), 1.0)
+        self.noise_kw = STATIONARY * part.scale.power_kw * share
 
     def limits_kw(self, max_kw: float) -> list[float]:
         return [max_kw]  # eq. 10
@@ -99,7 +105,7 @@ class _Balances(Formulation):
         (self._feed_buses, self._feeds), self._weights = table.T[:2].astype(int), table[:, 2:]
 
     def review(self, x: Array, multipliers: Array) -> Review:
-        zones, slack_kw = self._network.zones, 1e-6 * self._network.part.scale.power_kw
+        zones, slack_kw = self._network.zones, self._network.noise_kw / 20
         if not zones.has_limits:
             return Review(True, 0.0)
         flows_kw = self._forest_flows_kw(x) + self._biases_kw[zones.forest, None]
@@ -111,7 +117,7 @@ class _Balances(Formulation):
             unit.limit_kw(self._ahead, float(power.value(now)[0]))
             for unit, power in zip(network.part.case.units, self._powers, strict=True)
         ]
-        slack_kw = network.without_noise(x[:, 0])
+        slack_kw = np.where(x[:, 0] > network.noise_kw, x[:, 0], 0.0)  # less is rounding
         shed_kw, spill_kw = (
             np.zeros(len(numbers)) if share is None else np.abs(share[:, 0]) * slack_kw[numbers]
             for numbers, share in (self._shed, self._spill)

@@ -6,7 +6,7 @@ from scipy.optimize import linprog
 from support import chain, optimum
 
 from dal_dispatch import simulate
-from dal_dispatch.case.model import Bus
+from dal_dispatch.case.model import Bus, Line
 from dal_dispatch.qp import solvers
 from dal_dispatch.qp.matrix import Matrix
 from dal_dispatch.series.profiles import Profiles
@@ -134,6 +134,23 @@ def test_a_high_price_of_shedding_does_not_magnify_solver_noise():
     summary = simulate(chain(shed_cost=1e6, generators=chain().generators[:1]), steps=2).summary
     assert summary["shed_kwh"] == 0
     assert summary["total_cost"] == pytest.approx(summary["central_cost"], rel=1e-4)
+
+
+def test_a_large_network_under_one_controller_books_a_small_shortage():
+    buses = [Bus(id=f"bus {number}", load_kw=1000) for number in range(200)]
+    lines = [Line(from_bus="bus 0", to_bus=bus.id) for bus in buses[1:]]
+    lines[-1] = replace(lines[-1], max_kw=999)
+    case = chain(
+        ("0",),
+        subsystems={"all": tuple(bus.id for bus in buses)},
+        buses=tuple(buses),
+        lines=tuple(lines),
+        generators=(Generator(id="gen", bus="bus 0", max_kw=1e6, cost_linear=0.1),),
+        storage=(),
+    )
+    assert simulate(case, steps=1, reference=False).summary["shed_kwh"] == pytest.approx(
+        1, abs=0.01
+    )
 
 
 @pytest.mark.parametrize("seed", [0, 10])
