@@ -10,6 +10,7 @@ losses in place of the polar equations.
 
 import argparse
 import csv
+import time
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -35,6 +36,7 @@ class Step:
     voltage_pu: dict[str, float]
     outside_band_pu: float  # at the worst bus
     kept: dict[str, float]  # after the step: each thermal load's temperature, each grid's peak
+    cpu_s: float  # the processor time of this step, without building the problem
 
 
 def solve_day(case: Case, steps: int | None = None) -> list[Step]:
@@ -195,7 +197,7 @@ class Problem:
         self, step: int, soc: dict[str, float], last_kw: dict[str, float], kept: dict[str, float]
     ) -> Step:
         """The first step of the best plan from a state. Raises RuntimeError if IPOPT finds none."""
-        case, base = self.case, self.base_kva
+        case, base, began_s = self.case, self.base_kva, time.process_time()
         given, least, most, start = (
             {name: np.zeros(symbol.shape) for name, symbol in symbols.items()}
             for symbols in (self.given, self.x, self.x, self.x)
@@ -299,6 +301,7 @@ class Problem:
             voltage_pu=dict(zip(self.place, plan["v"].tolist(), strict=True)),
             outside_band_pu=float(plan["outside"].max()),
             kept=after,
+            cpu_s=time.process_time() - began_s,
         )
 
     def _idle_angles(self, slacks: list[int]):

@@ -2,11 +2,13 @@
 
     python benchmarks/clarabel_day.py CASE [OPTIMUM.csv]
 
-Prints Clarabel's version and the cost. It reads the case with the product's reader and shares none
-of its modelling. The matrices are built once, and each step updates only the vectors.
+Prints the mean processor seconds of a step after the first, Clarabel's version and the cost. It
+reads the case with the product's reader and shares none of its modelling. The matrices are built
+once, and each step updates only the vectors.
 """
 
 import sys
+import time
 
 import clarabel
 import numpy as np
@@ -96,10 +98,11 @@ settings.verbose = settings.presolve_enable = False
 if sys.argv[2:]:  # a reference is worth more digits than a timed run
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-11
 
-solver, last_kw, table = None, {}, []
+solver, last_kw, table, began_s = None, {}, [], []
 stored_kwh = {unit: unit.soc_initial * unit.capacity_kwh for unit in stores}
 listed = [unit for unit in case.units if unit.kind != "solar"]
 for step in range(case.steps):
+    began_s.append(time.process_time())
     ahead = slice(step, step + horizon)
     low, high, equal = least[:, ahead].copy(), most[:, ahead].copy(), np.zeros((rows, horizon))
     equal[: len(load)] = load[:, ahead]
@@ -130,7 +133,8 @@ for step in range(case.steps):
             stored_kwh[unit] = unit.retention * stored_kwh[unit] - drawn_kw * hours
     table.append([cost * hours, x[shed].sum(), *(last_kw[unit] for unit in listed)])
 
-print(clarabel.__version__, f"{sum(row[0] for row in table):.2f}")
+step_s = (time.process_time() - began_s[1]) / (case.steps - 1) if case.steps > 1 else np.nan
+print(f"{step_s:.6f}", clarabel.__version__, f"{sum(row[0] for row in table):.2f}")
 if sys.argv[2:]:
     with open(sys.argv[2], "w", encoding="utf-8") as file:  # noqa: PTH123
         print("step", "cost", "shed_kw", *(unit.id for unit in listed), sep=",", file=file)

@@ -80,6 +80,21 @@ def ac() -> None:
     row(["random", *_cells(_ac, cases)])
 
 
+def chains() -> None:
+    """Subsystems in a row under `ac`, where news has the longest way to go."""
+    heading("Subsystems", "Networks", "Steps", "Missed", "Rounds, mean", "Median / 90% / worst")
+    traits = {"depth": 1.0, "loops": 0, "buses": 2, "horizon": 4, "steps": 3, "extras": False}
+    for length in (10, 13, 16):
+        seeds = range(5000 + 10 * length, 5006 + 10 * length)
+        cases = (random_case(seed, length, network="ac", **traits) for seed in seeds)
+        row([length, *_cells(_rounds_alone, cases)[:-2]])
+
+
+def _rounds_alone(case: Case) -> Day:
+    result = simulate(case, link_up=0.9, reference=False)
+    return Day(result.steps["iterations"].tolist(), result.summary["unconverged_steps"], 0.0)
+
+
 def _extras(seed: int, network: str) -> list[float]:
     """Return the rounds without and with extras, the missed steps, and two costs off IPOPT's."""
     from ac_reference import solve_day

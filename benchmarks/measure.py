@@ -6,7 +6,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -22,7 +21,7 @@ COMMAND = (sys.executable, "-m", "dal_dispatch")
 class Run(NamedTuple):
     summary: dict[str, Any]
     tables: dict[str, list[dict[str, str]]]
-    seconds: float  # of the whole process
+    cpu_s: float  # the processor time of the whole process
     peak_mb: float
 
     def total(self, column: str) -> float:
@@ -30,6 +29,7 @@ class Run(NamedTuple):
 
     @property
     def round_ms(self) -> float:
+        """By the clock, so it needs an idle machine."""
         return 1000 * self.total("solve_seconds") / self.total("iterations")
 
     @property
@@ -38,14 +38,16 @@ class Run(NamedTuple):
 
 
 @contextmanager
-def started(command: str, case: Case | str, flags: str) -> Iterator[tuple[subprocess.Popen, Path]]:
-    """The product in a process of its own, and its run folder."""
+def started(
+    command: str, case: Case | str, flags: str, code: Path | None = None
+) -> Iterator[tuple[subprocess.Popen, Path]]:
+    """The product in a process of its own, and its run folder. `code` is another copy of it."""
     with tempfile.TemporaryDirectory() as scratch:
         source = case if isinstance(case, str) else write_case(case, Path(scratch, "case"))
         folder = Path(scratch, "run")
         arguments = [*COMMAND, command, source, *flags.split(), "--out", folder]
         with subprocess.Popen(
-            arguments, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+            arguments, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, cwd=code
         ) as process:
             try:
                 yield process, folder
@@ -53,15 +55,16 @@ def started(command: str, case: Case | str, flags: str) -> Iterator[tuple[subpro
                 process.terminate()
 
 
-def measure(case: Case | str, flags: str = "", command: str = "simulate") -> Run:
-    with started(command, case, flags) as (process, folder):
-        began = time.perf_counter()
+def measure(
+    case: Case | str, flags: str = "", command: str = "simulate", code: Path | None = None
+) -> Run:
+    with started(command, case, flags, code) as (process, folder):
         _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - began
         if status:
             raise RuntimeError(f"{process.args} failed")
         tables = {name: read_table(folder / f"{name}.csv") for name in ("steps", "units")}
-        return Run(read_summary(folder), tables, seconds, usage.ru_maxrss / 1024)
+        cpu_s = usage.ru_utime + usage.ru_stime
+        return Run(read_summary(folder), tables, cpu_s, usage.ru_maxrss / 1024)
 
 
 def read_summary(folder: Path) -> dict[str, Any]:

@@ -35,6 +35,8 @@ def on_the_wire() -> None:
             ]
         )
 
+
+def at_size() -> None:
     heading("Busiest controller process", "Resident MB", "Idle, % of a core")
     with started("run", "pge69", "--clock wall --speed 30") as (process, folder):
         _wait_for_steps(process, folder, 1)
@@ -60,13 +62,13 @@ def on_the_wire() -> None:
 
 
 def memory() -> None:
-    heading("Resident MB of each process", "After 1,000 steps", "After 10,000 steps")
+    heading("Resident MB of each process", "After 300 steps", "After 3,000 steps")
     for command in ("simulate", "run"):
         with started(
             command, feeders(3, steps=24), "--steps 0 --link-up 0.9 --forecast-error 0.05"
         ) as (process, folder):
             cells = []
-            for steps in (1000, 10_000):
+            for steps in (300, 3000):
                 _wait_for_steps(process, folder, steps)
                 cells.append(
                     ", ".join(

@@ -13,23 +13,30 @@ import field
 import generated
 import on_ros
 import simulated
+import speed
 import tariffs
 
 TABLES = {
     "rounds": simulated.rounds,
+    "dal": lambda: simulated.papers_method("dal"),
+    "acdal": lambda: simulated.papers_method("acdal"),
     "paper": simulated.papers_stop,
     "faults": simulated.faults,
     "meshes": generated.meshes,
     "random": generated.random_networks,
     "ac": generated.ac,
+    "chains": generated.chains,
     "extras": generated.extras,
     "export": tariffs.paid_export,
     "size": simulated.size,
     "horizon": simulated.horizon,
-    "solvers": simulated.solvers,
-    "clarabel": simulated.against_clarabel,
-    "pypsa": simulated.against_pypsa,
+    "solvers": speed.solvers,
+    "clarabel": speed.against_clarabel,
+    "pypsa": speed.against_pypsa,
+    "day-ahead": speed.day_ahead,
+    "busiest": speed.busiest,
     "ros": on_ros.on_the_wire,
+    "ros-size": on_ros.at_size,
     "memory": on_ros.memory,
     "streets": closed_loop.shipped_streets,
     "other-streets": closed_loop.other_streets,

@@ -1,11 +1,5 @@
 """The benchmarks that need no ROS."""
 
-import statistics
-import subprocess
-import sys
-import time
-from pathlib import Path
-
 from measure import heading, measure, read_table, rescaled, row
 
 from dal_dispatch import Case, load_case
@@ -23,7 +17,7 @@ def _accuracy(*runs: tuple[str, str]) -> None:
         "Cost off",
         "Worst unit off, kW",
         "Messages, kB a step",
-        "Seconds",
+        "Processor seconds",
     )
     for name, flags in runs:
         run = measure(name, f"{flags} --no-reference")
@@ -41,13 +35,13 @@ def _accuracy(*runs: tuple[str, str]) -> None:
         row(
             [
                 name,
-                f"`{flags}`",
+                f"`{flags}`" if flags else "",
                 run.rounds,
                 totals["unconverged_steps"],
                 f"{off:+.4%}",
                 f"{off_kw:.2f}",
                 traffic,
-                f"{run.seconds:.1f}",
+                f"{run.cpu_s:.1f}",
             ]
         )
 
@@ -55,13 +49,18 @@ def _accuracy(*runs: tuple[str, str]) -> None:
 def rounds() -> None:
     _accuracy(
         ("pge69", "--algorithm central"),
-        *(("pge69", f"--algorithm {name} --link-up 0.9") for name in ("admm", "dal", "acdal")),
+        ("pge69", ""),
+        ("pge69", "--link-up 0.9"),
         ("pge69_scarce", "--link-up 0.9"),
-        *(("ring6", f"--algorithm {name} --link-up 0.9") for name in ("admm", "dal", "acdal")),
+        ("ring6", "--link-up 0.9"),
     )
     heading("pge69 with", "Rounds, mean / worst")
     for label, factors in {"powers x 1000": (1000, 1), "costs x 100": (1, 100)}.items():
         row([label, measure(rescaled(load_case("pge69"), *factors), "--link-up 0.9").rounds])
+
+
+def papers_method(algorithm: str) -> None:
+    _accuracy(*((case, f"--algorithm {algorithm} --link-up 0.9") for case in ("pge69", "ring6")))
 
 
 def papers_stop() -> None:
@@ -99,7 +98,7 @@ def size() -> None:
         "Mean over diameter",
         "Missed",
         "Cost off",
-        "ms a round and subsystem",
+        "Processor seconds",
         "Peak MB",
     )
     for subsystems in (8, 80, 1000):
@@ -119,14 +118,20 @@ def size() -> None:
                     totals["unconverged_steps"],
                     f"{totals['total_cost'] / totals['central_cost'] - 1:+.4%}",
                 ),
-                *(f"{run.round_ms / subsystems:.2f}", f"{run.peak_mb:.0f}"),
+                *(f"{run.cpu_s:.1f}", f"{run.peak_mb:.0f}"),
             ]
         )
 
 
 def horizon() -> None:
     heading(
-        "Case", "Horizon", "Rounds, mean / worst", "Missed", "Cost", "Bytes a message", "Seconds"
+        "Case",
+        "Horizon",
+        "Rounds, mean / worst",
+        "Missed",
+        "Cost",
+        "Bytes a message",
+        "Processor seconds",
     )
     for name, horizons in {"pge69": (4, 5, 8), "pge69_tariff": (4, 24, 96)}.items():
         for steps in horizons:
@@ -142,44 +147,6 @@ def horizon() -> None:
                     missed,
                     f"{cost:.0f}",
                     f"{size:.0f}",
-                    f"{run.seconds:.1f}",
+                    f"{run.cpu_s:.1f}",
                 ]
             )
-
-
-def solvers() -> None:
-    heading("Time a round, over OSQP's", "DAQP", "PIQP", "Clarabel", "auto")
-    for label, (name, flags) in {
-        "admm, horizon 4": ("pge69", "--steps 24"),
-        "dal, horizon 4": ("pge69", "--algorithm dal --steps 1 --max-rounds 1000"),
-        "admm, horizon 24": ("pge69_tariff", "--horizon 24 --steps 3"),
-    }.items():
-        general, *others = (
-            measure(name, f"{flags} --solver {s} --no-reference").round_ms
-            for s in ("osqp", "daqp", "piqp", "clarabel", "auto")
-        )
-        row([label, *(f"{round_ms / general:.2f}" for round_ms in others)])
-
-
-def against_clarabel() -> None:
-    _against("Clarabel", "clarabel_day.py", "pge69", repeats=3)
-
-
-def against_pypsa() -> None:
-    _against("PyPSA", "pypsa_day.py", repeats=1)
-
-
-def _against(peer: str, script: str, *arguments: str, repeats: int) -> None:
-    seconds = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        command = [sys.executable, Path(__file__).with_name(script), *arguments]
-        output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-        seconds.append(time.perf_counter() - began)
-    theirs, (version, cost) = statistics.median(seconds), output.split()[-2:]
-    heading("Whole process", "Cost of the day", "Seconds", f"Time over {peer}'s")
-    row([f"{peer} {version}, one central QP a step", cost, f"{theirs:.1f}", 1])
-    for flags in ("--no-reference", "--algorithm central"):
-        runs = [measure("pge69", flags) for _ in range(3)]
-        ours, cost = statistics.median(run.seconds for run in runs), runs[0].summary["total_cost"]
-        row([f"`simulate pge69 {flags}`", f"{cost:.2f}", f"{ours:.1f}", f"{ours / theirs:.2g}"])
