@@ -45,18 +45,15 @@ def as_power(values: Array, timeline: Timeline, source: Source, column: int, uni
     signs = _signs_of_a_total(values[known], hours[known].sum())
     is_bare = is_open and not (may_be_saved or timeline.clock.period or _OWN_UNIT.search(label))
     if (any(signs) and (in_doubt or source.quantity == "energy")) or (all(signs) and is_bare):
-        raise InputError(
-            f"{table.place}: column {quote(heading)} looks like a meter's running total. Give"
-            " quantity: counter for it in the case, or quantity: power to take the values as they"
-            " are."
-        )
-    if in_doubt and (hours[known] != 1).any():
-        raise InputError(
-            f"{table.place}: column {quote(heading)} looks like energy, and its"
-            " rows are not an hour long. Give quantity: energy for it in the case, or quantity:"
-            " power to take the values as they are."
-        )
-    return values * source.scale / (hours if source.quantity == "energy" else 1)
+        likeness, quantity = "a meter's running total", "counter"
+    elif in_doubt and (hours[known] != 1).any():
+        likeness, quantity = "energy, and its rows are not an hour long", "energy"
+    else:
+        return values * source.scale / (hours if source.quantity == "energy" else 1)
+    raise InputError(
+        f"{table.place}: column {quote(heading)} looks like {likeness}. Give quantity: {quantity}"
+        " for it in the case, or quantity: power to take the values as they are."
+    )
 
 
 def _rises(readings: Array) -> Array:

@@ -15,7 +15,7 @@ from dal_dispatch.series.stamps import parse_cell
 MAX_MB = 32  # Parsed, JSON takes many times its size.
 _SPARE_KEYS = 50
 _NUMBERS = re.compile(r"\b\d+\b")  # of the items in a place such as days.3.hours
-_SPACE = re.compile(r"\s*")
+_NOT_SPACE = re.compile(r"\S")
 
 Record = dict[str, str]
 
@@ -66,10 +66,8 @@ def _parse(text: str) -> Any:
     """The document with its numbers as text. Several in a row, as in JSON Lines, make a list."""
     decoder = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
     documents, end = [], 0
-    text = text.rstrip()
-    while end < len(text):
-        space = _SPACE.match(text, end)
-        document, end = decoder.raw_decode(text, space.end() if space else end)
+    while following := _NOT_SPACE.search(text, end):
+        document, end = decoder.raw_decode(text, following.start())
         documents.append(document)
     return documents[0] if len(documents) == 1 else documents
 
@@ -91,7 +89,8 @@ def _records(
                 cells = {str(n) if n > 1 else "time": cell for n, cell in enumerate(item, 1)}
                 yield place, _flat(cells), outer
             elif isinstance(item, dict | list):
-                record, own = _flat(item) if isinstance(item, dict) else {}, Record()
+                record = _flat(item) if isinstance(item, dict) else {}
+                own: Record = {}
                 labels = outer | _labels(record)
                 if inner := list(_records(item, _join(place, str(number)), own, labels)):
                     yield from inner

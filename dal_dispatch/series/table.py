@@ -11,12 +11,7 @@ from typing import NamedTuple
 from dal_dispatch.documents.text import quote, suggest
 from dal_dispatch.errors import InputError
 from dal_dispatch.series.formats import MAX_ROWS, open_table, too_many_rows
-from dal_dispatch.series.layout import (
-    MAX_TITLE_ROWS,
-    Headings,
-    Layout,
-    Row,
-)
+from dal_dispatch.series.layout import MAX_TITLE_ROWS, Headings, Layout, Row
 from dal_dispatch.series.source import Source
 from dal_dispatch.series.stamps import Stamp
 from dal_dispatch.series.time_columns import TimeColumns, find_time_columns
