@@ -8,6 +8,8 @@ import numpy as np
 from dal_dispatch.documents.text import listing, printable, quote
 from dal_dispatch.errors import InputError
 from dal_dispatch.series.clock import RowTimes
+from dal_dispatch.series.stamps import parse_cell
+from dal_dispatch.series.table import Table
 from dal_dispatch.series.time_columns import words_of
 from dal_dispatch.series.time_zones import HOUR, Times
 
@@ -26,6 +28,7 @@ _MAY_NAME_ONE = re.compile(
 def refuse_mixed(times: RowTimes, used: Collection[int], selected: Collection[int]) -> None:
     """Raise InputError if a column tells several series apart, other than those `selected`."""
     table = times.table
+    _refuse_second_table(table, max(used, default=0))
     distinct = len(np.unique(times.stamps))
     # Rows that share their time and differ in a value that the case uses.
     clashes = 0
@@ -58,6 +61,20 @@ def refuse_mixed(times: RowTimes, used: Collection[int], selected: Collection[in
             f" tells apart: {listing(names)}. Choose one for this file in the case, as in"
             f" where: {{{example}}}."
         )
+
+
+def _refuse_second_table(table: Table, column: int) -> None:
+    """Raise InputError if the time's heading stands again before a column, above other times."""
+    time, *others = table.layout.time.indices
+    for index, cells in table.cells.items():
+        is_again = table.headings[index] == table.layout.header.cells[time] and not others
+        if is_again and index < column:
+            own = map(parse_cell, cells)
+            if any(a and list(a) != b for a, b in zip(own, table.stamps, strict=True)):
+                raise InputError(
+                    f"{table.place}: column {quote(table.headings[column])} has its own times, in"
+                    f" column {index + 1}. Save each table in a file of its own."
+                )
 
 
 def _tells_apart(stamps: Times, labels: Times, heading: str, is_text: bool, clashes: int) -> bool:

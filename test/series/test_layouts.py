@@ -186,6 +186,12 @@ def test_rows_under_another_header_count_by_its_headings(read, middle, expected)
     assert values(read(text)) == expected
 
 
+def test_a_table_beside_another_does_not_take_its_times(read, problems_of):
+    text = "time,y,,time,x\n00:00,9,,00:00,1\n12:00,9,,{},2"
+    assert values(read(text.format("12:00"), step=720)) == [1, 2]
+    assert "has its own times" in problems_of(read, text.format("06:00"), step=720)[0]
+
+
 @pytest.mark.parametrize("head", ["from,to", "valid_from,valid_to", "timestamp,end"])
 def test_intervals_in_unix_time(read, head):
     text = f"{head},x\n{UNIX[0]},{UNIX[2]},1\n{UNIX[2]},{UNIX[3]},2"
