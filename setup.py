@@ -58,7 +58,7 @@ setup(
             "casadi",
         ],
         "lint": ["ruff~=0.17.8", "mypy~=2.5.0", "import-linter", "types-PyYAML"],
-        "benchmarks": ["pypsa", "casadi", "pandapower"],
+        "benchmarks": ["pypsa", "casadi", "pandapower", "distopf"],
     },
     entry_points={"console_scripts": ["dal-dispatch = dal_dispatch.cli.main:main"]},
 )

@@ -15,6 +15,7 @@ import on_ros
 import simulated
 import speed
 import tariffs
+import unbalanced
 
 TABLES = {
     "rounds": simulated.rounds,
@@ -25,6 +26,9 @@ TABLES = {
     "meshes": generated.meshes,
     "random": generated.random_networks,
     "ac": generated.ac,
+    "studies": unbalanced.studies,
+    "loads": unbalanced.size,
+    "distopf": unbalanced.against_distopf,
     "chains": generated.chains,
     "extras": generated.extras,
     "export": tariffs.paid_export,

@@ -12,6 +12,7 @@ from dal_dispatch.case.model import AT_BUS_SECTIONS, Case, Line, bus_owners
 from dal_dispatch.case.neighbours import Crossing, Graph, link_between
 from dal_dispatch.case.no_load import LowBuses, solve_no_load
 from dal_dispatch.case.scale import Scale, scale_of
+from dal_dispatch.errors import InputError
 from dal_dispatch.series.profiles import Profiles
 
 
@@ -137,6 +138,8 @@ def slices_of(case: Case) -> dict[str, Slice]:
         is_grounded = True
         if no_load and case.is_unbalanced:
             angles_deg, is_grounded = no_load.angles_deg(line), no_load.is_grounded(line)
+        if not is_grounded:
+            _require_own_return(case, line)
         for near, far in (ends, ends[::-1]):
             port = Port(
                 line=number,
@@ -181,6 +184,17 @@ def slices_of(case: Case) -> dict[str, Slice]:
 def as_one_subsystem(case: Case) -> Case:
     """The same network under one controller: the central reference."""
     return replace(case, subsystems={"central": tuple(bus.id for bus in case.buses)})
+
+
+def _require_own_return(case: Case, line: Line) -> None:
+    """Refuse a boundary line without ground whose current comes back through another line."""
+    ends = {line.from_bus, line.to_bus}
+    beside = [other for other in case.lines if {other.from_bus, other.to_bus} == ends]
+    if len(line.conductors[1]) < 2 or len({frozenset(x.conductors[1]) for x in beside}) > 1:
+        raise InputError(
+            f"{case.name}: {line.label}: wires without a ground can cross from one subsystem to"
+            " another only together, as one line. Put both buses into one subsystem."
+        )
 
 
 def _own_case(case: Case, name: str, parts: dict[str, list[Any]]) -> Case:

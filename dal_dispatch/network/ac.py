@@ -27,9 +27,9 @@ from dal_dispatch.units.horizon import Horizon
 from dal_dispatch.units.rows import Rows, Sum
 
 _SHED_FROM = 0.7  # of shed_cost: the price at a bus from which its load may be shed in the QP
-# Few units can move power between phases, so a subsystem is rigid in most of its differences. Those
-# directions turn with the operating point, and a steep slope along the last ones would mislead.
-_STIFFEST_WITH_PHASES = 1e2
+# Few units can move power between phases, so a subsystem is rigid in most of its differences. While
+# its limits are still settling, steep slopes along those would mislead its neighbours.
+_STIFFEST_AT_FIRST_WITH_PHASES = 1e2
 
 
 class Ac(Network):
@@ -40,7 +40,7 @@ class Ac(Network):
         super().__init__(part)
         self.quantities = ports.quantities_of(part)
         if part.case.is_unbalanced:
-            self.stiffest = _STIFFEST_WITH_PHASES
+            self.stiffest_at_first = _STIFFEST_AT_FIRST_WITH_PHASES
         self._circuit = circuit_of(part)
         self._memory: Memory | None = None
 

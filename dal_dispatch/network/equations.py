@@ -19,7 +19,7 @@ from scipy import sparse
 
 from dal_dispatch.arrays import Array, Complex, Indices
 from dal_dispatch.case.ac_checks import switches
-from dal_dispatch.case.circuit import Circuit, Source
+from dal_dispatch.case.circuit import Circuit
 from dal_dispatch.case.model import Line
 from dal_dispatch.case.slice import Port, Slice
 from dal_dispatch.graph import components, graph_of
@@ -59,7 +59,8 @@ class Equations:
         self.circuit, self.loads = circuit, loads
         self.per_kw = ports.pu_per_kw(part.scale)
         self._nodes = sparse.identity(len(circuit.nodes), format="csr")
-        sources = _holding_sources(circuit)
+        self.on_busbar = _grids_by_holder(circuit)
+        sources = [source for source in circuit.sources if source.unit in self.on_busbar]
         source_legs = [
             [_Leg(self._nodes[node], pu, True) for node, pu in zip(x.nodes, x.voltage, strict=True)]
             for x in sources
@@ -217,22 +218,25 @@ def has_limit(line: Line) -> bool:
     return min(line.max_kw, line.max_kva, line.max_amps) < np.inf
 
 
-def busbars(circuit: Circuit) -> dict[str, int]:
-    """A number for each bus, which is the same for buses with only switches between them."""
+def _grids_by_holder(circuit: Circuit) -> dict[int, list[int]]:
+    """The grid connections that hold a voltage, each with all that stand on its busbar.
+
+    Of several without impedance and with only switches between them, the first holds the voltage,
+    and the others feed it like any unit. They are named by their places among the units.
+    """
     case = circuit.case
     pieces = components(graph_of([bus.id for bus in case.buses], switches(case).values()))
-    return {case.buses[bus].id: number for number, piece in enumerate(pieces) for bus in piece}
-
-
-def _holding_sources(circuit: Circuit) -> list[Source]:
-    """Of several stiff grid connections on one busbar, the first holds it and the rest feed it."""
-    busbar, sources = busbars(circuit), []
-    held: set[tuple[int, str]] = set()
+    busbar = {case.buses[bus].id: number for number, piece in enumerate(pieces) for bus in piece}
+    holders: dict[tuple[int, str], int] = {}  # by busbar and phase
+    groups: dict[int, list[int]] = {}
     for source in circuit.sources:
-        places = {(busbar[bus], phase) for bus, phase in (circuit.nodes[n] for n in source.nodes)}
-        if source.impedance is not None:
-            sources.append(source)
-        elif held.isdisjoint(places):
-            sources.append(source)
-            held |= places
-    return sources
+        holder = source.unit
+        if source.impedance is None:
+            places = [
+                (busbar[bus], phase) for bus, phase in (circuit.nodes[n] for n in source.nodes)
+            ]
+            holder = next((holders[place] for place in places if place in holders), holder)
+            if holder == source.unit:
+                holders |= dict.fromkeys(places, holder)
+        groups.setdefault(holder, []).append(source.unit)
+    return groups

@@ -23,6 +23,7 @@ from dal_dispatch.units.rows import NETWORK_LIMIT_PRIORITY, Rows, Sum
 # In multiples of the scale. Where losses are free, this still damps the moves.
 _LEAST_CURVATURE = 1e-5
 _LARGEST_MOVE_PU = 0.2  # of a voltage, from one point to the next
+_LEAST_WEIGHT = 0.3  # on the error of an output whose multiplier is small
 _MOST_CURVED_LOADS = 40
 _MOST_SOLVES = 8  # in one round, to take in further limits and loads
 
@@ -100,9 +101,10 @@ class Linearised(Formulation):
         return q
 
     def _add_grid(self, rows: Rows, number: int, p: Sum, q: Sum) -> None:
-        """A grid connection that is offline supplies nothing, and leaves its voltage free."""
-        unit, junction = self._network.part.case.units[number], self._equations.grids[number]
-        if unit.id not in self._ahead.state.offline:
+        """A busbar whose grid connections are all offline gets nothing, and has a free voltage."""
+        units, junction = self._network.part.case.units, self._equations.grids[number]
+        unit, on_busbar = units[number], self._equations.on_busbar[number]
+        if any(units[other].id not in self._ahead.state.offline for other in on_busbar):
             self._inputs |= dict.fromkeys(junction.inputs.ravel().tolist(), Sum())
             self._add_supply(rows, junction.outputs[:, 0], p, q, unit.bus)
             return
@@ -196,8 +198,7 @@ class Linearised(Formulation):
         memory, scale = self._memory, self._network.part.scale
         point, typical = memory.point, scale.price / scale.power_kw
         worth = memory.worth = memory.worth or point.worth(memory.prices)
-        self._curved = np.flatnonzero(~np.isin(self._free, self._far_from_the_margin(worth)))
-        inputs = self._free[self._curved]
+        inputs = self._curved = self._free[~np.isin(self._free, self._far_from_the_margin(worth))]
         sizes, vectors = np.linalg.eigh(point.hessian(worth, inputs) / typical)
         dearness = self._dearness(worth)[:, None] / scale.price
         sizes = np.maximum(np.abs(sizes), _LEAST_CURVATURE * dearness)
@@ -221,41 +222,48 @@ class Linearised(Formulation):
 
     def review(self, x: Array, multipliers: Array) -> Review:
         memory, scale, last = self._memory, self._network.part.scale, self._memory.point
-        move, multipliers_of_outputs = np.zeros_like(last.inputs), multipliers[self._rows]
+        move, by_equation = np.zeros_like(last.inputs), multipliers[self._rows]
         move[self._free] = self._moves.values(x)
-        prices = np.zeros_like(memory.prices)
-        prices[self._used] = (multipliers_of_outputs.T[:, None] @ self._weights)[:, 0].T
         change, predicted = last.predict(move)
-        gradient = (multipliers_of_outputs.T[:, None] @ self._slopes)[:, 0].T
+        gradient = _weighted(by_equation, self._slopes)
         error_kw = self._squares.review(x, multipliers, scale)
         missing_kw = self._take_in(predicted, gradient)
         memory.solves += 1
         if missing_kw > 0 and memory.solves < _MOST_SOLVES:
             return Review(False, missing_kw)
 
-        # Far from the agreement, a solution can be one that no feeder carries.
-        voltages = self._equations.reduction.read(change, self._equations.node_readings)
-        share = _LARGEST_MOVE_PU / np.abs(voltages).max(axis=0, initial=_LARGEST_MOVE_PU)
-        inputs = last.inputs + share * move
-        currents = (last.drives + share * change)[: len(last.currents)]
-        point = OperatingPoint(self._equations, last.demand, inputs, currents)
-        memory.prices = np.where(share < 1, memory.prices, prices)
-        worth = point.worth(memory.prices)
-        memory.point, memory.worth, memory.solves = point, worth, 0
+        prices = np.zeros_like(memory.prices)
+        prices[self._used] = _weighted(by_equation, self._weights)
+        point, worth = self._move_on(move, change, prices)
         self._voltages = point.readings[self._equations.node_readings, 0]
 
         dearness = self._dearness(worth)
-        weight = np.clip(np.abs(multipliers_of_outputs) / scale.price, 0.3, dearness / scale.price)
-        missed_kw = np.abs(self._sums(point.outputs - predicted)) * weight
-        error_kw += missed_kw.max() + np.abs(point.unbalanced_kva).sum(axis=0).max()
-        error_kw += np.abs(point.inputs - inputs).max()
+        weight = np.clip(np.abs(by_equation) / scale.price, _LEAST_WEIGHT, dearness / scale.price)
+        error_kw += (np.abs(self._sums(point.outputs - predicted)) * weight).max()
+        error_kw += np.abs(point.unbalanced_kva).sum(axis=0).max()
+        error_kw += np.abs(point.inputs - last.inputs - move).max()
         # The price that the QP put on the move, less the one that the true equations put on it.
-        pull = (gradient - worth.gradient)[self._free]
-        pull[self._curved] += (self._hessian @ move[self._free[self._curved]].T[..., None])[
-            ..., 0
-        ].T
-        error_kw += np.abs(pull / dearness).max(initial=0.0) * scale.power_kw
+        pull = gradient - worth.gradient
+        pull[self._curved] += _weighted(move[self._curved], self._hessian)
+        error_kw += np.abs(pull[self._free] / dearness).max(initial=0.0) * scale.power_kw
+        del self._slopes, self._weights, self._hessian  # many plans are kept until a step ends
         return Review(True, float(error_kw + missing_kw))
+
+    def _move_on(
+        self, move: Array, change: Complex, prices: Complex
+    ) -> tuple[OperatingPoint, Worth]:
+        """Make a solution the next point, or go only part of the way to a distant one.
+
+        Far from the agreement, a solution can be one that no feeder carries.
+        """
+        memory, last, equations = self._memory, self._memory.point, self._equations
+        voltages = equations.reduction.read(change, equations.node_readings)
+        share = _LARGEST_MOVE_PU / np.abs(voltages).max(axis=0, initial=_LARGEST_MOVE_PU)
+        currents = (last.drives + share * change)[: equations.driven]
+        memory.point = OperatingPoint(equations, last.demand, last.inputs + share * move, currents)
+        memory.prices = np.where(share < 1, memory.prices, prices)
+        memory.worth, memory.solves = memory.point.worth(memory.prices), 0
+        return memory.point, memory.worth
 
     def _take_in(self, outputs: Complex, gradient: Array) -> float:
         """Choose the limits and sheddable loads of the next QP. Returns what this one lacked."""
@@ -313,3 +321,8 @@ class Linearised(Formulation):
         flows = np.zeros((2, len(circuit.lines)), dtype=complex)
         np.add.at(flows, (1 - terminals.is_from, terminals.line), entering)
         return flows * [[1], [-1]]
+
+
+def _weighted(weights: Array, matrices: np.ndarray) -> np.ndarray:
+    """Add up the rows of each step's matrix. The weights and the result are by row and step."""
+    return (weights.T[:, None] @ matrices)[:, 0].T

@@ -20,6 +20,9 @@ WHOLE_UP_TO = 24  # variables
 LONGEST_WINDOW = 144  # steps
 RANKS = 8
 _LONG_WINDOW, _RANKS_OF_LONG_WINDOW = 32, 4  # there more ranks cost time, and save no rounds
+# A link with phases is rigid in many directions and soft in many others. What the search misses of
+# very stiff ranks would leak into the soft ones, so there the ranks are sought in a softer matrix.
+_WIDE_FROM, _STIFFEST_RANK_IF_WIDE = 11, 100.0  # rows, and a multiple of the scale
 _POWER_ITERATIONS = 2
 
 
@@ -115,7 +118,13 @@ class Form:
         for steps, stiffness in zip(self.windows, by_window, strict=True):
             scaling = split_vectors(1 / root[:, steps].reshape(-1, 1), len(stiffness.blocks))
             scaled = stiffness.transformed(scaling * np.eye(scaling.shape[1]))
-            blocks[steps], columns = self._split(scaled, steps.stop - steps.start, least, most)
+            count = steps.stop - steps.start
+            if len(root) < _WIDE_FROM or most <= _STIFFEST_RANK_IF_WIDE:
+                blocks[steps], columns = self._split(scaled, count, least, most)
+            else:
+                _, columns = self._split(scaled, count, least, _STIFFEST_RANK_IF_WIDE)
+                by_step = split_vectors(columns, count)
+                blocks[steps] = scaled.diagonal_blocks(count) - by_step @ transposed(by_step)
             ranks[..., steps] = columns.T.reshape(self.rank, len(root), -1)
         return Weight(self, _clipped(blocks, least, most) * units, ranks * root)
 

@@ -14,6 +14,7 @@ from dal_dispatch.case.elements import Bus, Line, Load, Shunt, Winding
 from dal_dispatch.case.flow import Feeder
 from dal_dispatch.case.model import Case
 from dal_dispatch.case.slice import as_one_subsystem, slices_of
+from dal_dispatch.errors import InputError
 from dal_dispatch.network.ac import Ac
 from dal_dispatch.network.boundary import Boundary
 from dal_dispatch.qp.program import Program
@@ -136,6 +137,12 @@ def test_an_optimiser_on_the_power_flow_finds_no_better_set_points():
     assert result.summary["total_cost"] == pytest.approx(best.fun, abs=1e-3)
 
 
+def test_wires_without_ground_must_cross_a_boundary_together():
+    apart = (cable("bc", phases="ab"), cable("bc", phases="c"))
+    with pytest.raises(InputError, match="line b-c: wires without a ground"):
+        simulate(replace(THREE_WIRES, lines=(THREE_WIRES.lines[0], *apart)))
+
+
 def test_a_current_limit_holds_the_one_conductor_that_the_roof_is_on():
     result = simulate(CASES["a limit on each conductor"], algorithm="central")
     assert result.power_kw["roof"][0] == pytest.approx(3 + 60 * 0.231 * 1.04, abs=0.3)
@@ -164,6 +171,13 @@ def test_a_measured_voltage_corrects_its_own_phase(phase, highest_pu):
     biases = dict.fromkeys("abc", (0.0, 0.0)) | {phase: (0.02, 0.02)}
     plan = central_plan(street(), voltage_bias_pu={"c": biases})
     assert plan.sensors()[Sensor("voltage_pu", "c", "c")] == pytest.approx(highest_pu, abs=1e-4)
+
+
+def test_a_second_grid_connection_holds_the_busbar_when_the_first_is_offline():
+    case = street(grid=(MAINS, replace(MAINS, id="second")))
+    sensors = central_plan(case, offline=("mains",)).sensors()
+    assert sensors[Sensor("voltage_pu", "a", "c")] == pytest.approx(1.0)
+    assert sensors[Sensor("power_kw", "mains")] == 0
 
 
 def test_load_that_is_measured_at_an_empty_bus_is_served():

@@ -32,6 +32,7 @@ from dal_dispatch.plant.violations import VOLTAGE_MARGIN_PU, is_overloaded
 from dal_dispatch.units.connection import PHASES
 
 _CLOSE_PU = 0.001
+_ROOM_TO_SHED_PU = 0.03  # by which voltages may rise when an overloaded line is relieved
 _ROOM_PU = 0.005  # between the snapshot and the edge of a band that is widened
 _CONTROLS_HUNT = 485  # OpenDSS's number for "Max Control Iterations Exceeded"
 
@@ -260,6 +261,9 @@ def _with_band(case: Case, snapshot: AcState, script: Script) -> Case:
         least = max(math.floor(100 * (lowest - _ROOM_PU)) / 100, 0.0)
     if highest > most + VOLTAGE_MARGIN_PU and "normvmaxpu" not in script.options:
         most = min(math.ceil(100 * (highest + _ROOM_PU)) / 100, 2.0)
+    is_strained = any(map(is_overloaded, snapshot.loading.tolist()))
+    if is_strained and highest > most - _ROOM_TO_SHED_PU and "normvmaxpu" not in script.options:
+        most = min(math.ceil(100 * (highest + _ROOM_TO_SHED_PU)) / 100, 2.0)
     extent = f"at the loads' kW, voltages reach {lowest:.3f} and {highest:.3f} p.u."
     if (least, most) != (case.voltage_min_pu, case.voltage_max_pu):
         script.notes.warn(
