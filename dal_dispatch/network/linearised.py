@@ -20,8 +20,9 @@ from dal_dispatch.network.voltage_limits import Cuts
 from dal_dispatch.state import Sensor
 from dal_dispatch.units.rows import NETWORK_LIMIT_PRIORITY, Rows, Sum
 
-# In multiples of the scale. Where losses are free, this still damps the moves.
-_LEAST_CURVATURE = 1e-5
+# In multiples of the scale, at the typical price and at none. Where power is free, so are losses,
+# and nothing else would damp the moves.
+_LEAST_CURVATURE, _CURVATURE_IF_FREE = 1e-5, 4e-4
 _LARGEST_MOVE_PU = 0.2  # of a voltage, from one point to the next
 _LEAST_WEIGHT = 0.3  # on the error of an output whose multiplier is small
 _MOST_CURVED_LOADS = 40
@@ -200,8 +201,9 @@ class Linearised(Formulation):
         worth = memory.worth = memory.worth or point.worth(memory.prices)
         inputs = self._curved = self._free[~np.isin(self._free, self._far_from_the_margin(worth))]
         sizes, vectors = np.linalg.eigh(point.hessian(worth, inputs) / typical)
-        dearness = self._dearness(worth)[:, None] / scale.price
-        sizes = np.maximum(np.abs(sizes), _LEAST_CURVATURE * dearness)
+        price = np.abs(worth.on_power).max(axis=0, initial=0.0)[:, None] / scale.price
+        least = _LEAST_CURVATURE * price + _CURVATURE_IF_FREE * np.maximum(1 - price, 0.0) ** 3
+        sizes = np.maximum(np.abs(sizes), least)
         self._hessian = (vectors * (typical * sizes[:, None])) @ vectors.swapaxes(1, 2)
         moves = Moves([self._inputs[place] for place in inputs], point.inputs[inputs])
         moves.add_cost(rows, self._hessian)
