@@ -38,7 +38,7 @@ def their_case():
 def theirs() -> None:
     case = their_case()
     began = processor_s()
-    plan = case.run_opf("loss_min", control_variable="Q")
+    plan = case.run_opf("loss_min", control_variable="Q", wrapper="matrix")
     seconds = processor_s() - began
     flow = distopf.run_fbs_with_opf_setpoints(case, plan)
     planned, true = (x.voltages.set_index("id")[["a", "b", "c"]] for x in (plan, flow))
@@ -54,7 +54,7 @@ def theirs() -> None:
         for name, (bus, above) in AREAS.items()
     }
     began = processor_s()
-    result = solve_enapp(their_case(), info, "loss_min", 1e-4, control_variable="Q")
+    result = solve_enapp(their_case(), info, "loss_min", 1e-4, control_variable="Q", wrapper="matrix")
     row(["distopf, ENApp", result.nit + 1, f"{processor_s() - began:.2f}", "not measured"])
 
 
