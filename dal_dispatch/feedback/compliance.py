@@ -77,6 +77,11 @@ class Compliance:
             if unit in units:
                 follower.forget()
 
+    def lose_patience(self) -> None:
+        """Judge the units that have dropped out by the next reading, since a plan is due."""
+        for follower in self._followers.values():
+            follower.lose_patience()
+
     def end_step(self) -> None:
         for follower in self._followers.values():
             follower.end_step()

@@ -90,6 +90,11 @@ class Follower:
         self._learn(asked, got, sun)
         return True
 
+    def lose_patience(self) -> None:
+        """Judge it by the next reading, if it has left a set point that it had reached."""
+        if self.miss and not self.miss.follows_change:
+            self.miss = self.miss._replace(due_at=-math.inf)
+
     def end_step(self) -> None:
         if self.is_doubted:
             self._steps_doubted += 1

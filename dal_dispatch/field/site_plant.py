@@ -141,6 +141,8 @@ class SitePlant(Plant):
 
     def measure_again(self) -> Measurement:
         """The state for another agreement in this step, with the newest biases."""
+        self.feedback.compliance.lose_patience()
+        self.sample(self._now)
         return self._plan_for(self._measurement(self._name, self._as_seen()))
 
     def operating_point(self) -> tuple[Measurement, Targets]:

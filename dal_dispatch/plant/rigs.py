@@ -1,6 +1,7 @@
 """The plant's view of devices that live outside it."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
 from dal_dispatch.case.model import Case
 from dal_dispatch.messages import Readings
@@ -10,6 +11,7 @@ _UNIT_TABLES = ("power_kw", "power_kvar", "soc", "unit_state", "available_kw", "
 _UNIT_LISTS = ("offline", "unknown", "curtailed", "unreachable")
 _TABLES = (*_UNIT_TABLES, "load_kw", "voltage_pu", "phase_voltage_pu", *LINE_TABLES)
 _LISTS = (*_UNIT_LISTS, "unswitched")
+_OFFER_HOLDS_S = 60.0
 
 
 class Rigs:
@@ -20,9 +22,10 @@ class Rigs:
         self._latest: dict[str, tuple[float, Readings]] = {}
         self.units: dict[str, set[str]] = {name: set() for name in cases}  # that each stands for
         self._metered: set[str] = set()  # the buses that have a meter of their load
+        self._offers_kw: dict[str, tuple[float, float]] = {}  # last measured, and when
 
     def receive(self, readings: Readings, now: float) -> None:
-        self._latest[readings.subsystem] = now, readings
+        self._latest[readings.subsystem] = now, self._with_recent_offers(readings, now)
         self._metered.update(readings.load_kw, readings.unknown_load)
         for name in (*_UNIT_TABLES, *_UNIT_LISTS):
             self.expect(readings.subsystem, getattr(readings, name))
@@ -54,6 +57,19 @@ class Rigs:
         silent = self.silent(now)
         rigs = [last for name, (_, last) in self._latest.items() if name not in silent]
         return joined(rigs + [self._without_news(name) for name in silent])
+
+    def _with_recent_offers(self, readings: Readings, now: float) -> Readings:
+        """A solar unit that is held near the offer that it has just shown still has that offer.
+
+        To guess at more would have a plan count on power that is not there.
+        """
+        self._offers_kw |= {unit: (kw, now) for unit, kw in readings.available_kw.items()}
+        recent_kw = {}
+        for unit in self._offers_kw.keys() & readings.curtailed & readings.power_kw.keys():
+            (offer_kw, seen_at), power_kw = self._offers_kw[unit], readings.power_kw[unit]
+            if now - seen_at <= _OFFER_HOLDS_S and 0.9 * offer_kw < power_kw < 1.02 * offer_kw:
+                recent_kw[unit] = max(offer_kw, power_kw)
+        return replace(readings, available_kw={**recent_kw, **readings.available_kw})
 
     def _without_news(self, name: str) -> Readings:
         units = sorted(self.units[name])

@@ -60,3 +60,14 @@ def test_a_slow_unit_is_given_time_and_one_that_drops_out_is_not():
         assert not compliance.problems()
         compliance.observe(reading(0), STATE, now)
     assert compliance.apply(STATE).kw_range == {"battery": [-40, 0]}
+
+
+def test_a_unit_that_has_dropped_out_is_judged_at_once_when_a_plan_is_due():
+    compliance = Compliance(CASE, Patience(steady_s=2, settling_s=15))
+    compliance.command({"battery": 40}, {}, (), 0.0)
+    for now, kw in ((1, 0), (20, 40), (21, 0)):
+        assert not compliance.problems()
+        compliance.observe(reading(kw), STATE, now)
+        compliance.lose_patience()
+        compliance.observe(reading(kw), STATE, now)
+    assert compliance.problems()

@@ -7,6 +7,7 @@ from dal_dispatch.case.reader import load_case
 from dal_dispatch.case.slice import slices_of
 from dal_dispatch.messages import Readings, Rejected
 from dal_dispatch.plant.meters import breaches
+from dal_dispatch.plant.rigs import Rigs
 from dal_dispatch.ros.wire import codec
 from dal_dispatch.ros.wire.plausibility import validate_readings
 from dal_dispatch.state import Sensor
@@ -79,3 +80,13 @@ def test_a_violation_is_told_while_it_lasts_and_recorded_at_its_worst():
     assert told[7] == []
     assert record.faults == {"measured voltage out of band: c at 1.090 p.u.": 1}
     assert record.measured == {Sensor("voltage_pu", "c"): 1.04}
+
+
+@pytest.mark.parametrize(
+    ("now", "power_kw", "offer_kw"), [(5, 15.9, 16), (5, 8, None), (5, 17, None), (90, 15.9, None)]
+)
+def test_an_inverter_held_at_the_offer_that_it_has_just_shown_has_no_more(now, power_kw, offer_kw):
+    rigs = Rigs({"head": HEAD.case}, silence_s=5)
+    rigs.receive(over_the_wire(available_kw={"pv_a": 16}), 0)
+    rigs.receive(over_the_wire(power_kw={"pv_a": power_kw}, curtailed=["pv_a"]), now)
+    assert rigs.merged(now).available_kw.get("pv_a") == offer_kw
