@@ -96,10 +96,10 @@ def excess(case: Case, algorithm: str) -> tuple[float, float]:
 
 
 def paid_export() -> None:
-    heading("Algorithm", "Days", "Within 2%", "Excess, median / 95% / worst", "Rounds, mean")
-    for algorithm, days in (("central", 200), ("admm", 40)):
+    heading("Algorithm", "Days", "Within 2%", "Excess, mean / worst", "Rounds, mean")
+    for algorithm, days in (("central", 200), ("admm", 25)):
         results = [excess(random_home(1000 + day), algorithm) for day in range(days)]
         shares, rounds = np.array(results).T
-        spread = " / ".join(f"{share:.2%}" for share in np.percentile(shares, [50, 95, 100]))
+        spread = f"{shares.mean():.1%} / {shares.max():.1%}"
         within = f"{np.mean(shares <= 0.02):.1%}"
         row([f"`{algorithm}`", days, within, spread, f"{rounds.mean():.1f}"])
