@@ -119,8 +119,9 @@ class Admm(Method):
             force, moved = proximal * (solution.flows - held_at), np.abs(point - anchor)
             for name in boundary.children:
                 rows = boundary.links[name]
-                price_gap = (moved[1, rows] / dearness(solution.prices[rows])).max()
-                self._tunings[name].see_flows(point[0, rows], price_gap < self._tolerance / 4)
+                factors = dearness(solution.prices[rows])
+                prices_agree = (moved[1, rows] / factors).max() < self._tolerance / 4
+                self._tunings[name].see_flows(point[0, rows], prices_agree, factors.max())
             try:
                 self._offers = self._own_curves(solution, moved, force)
             except np.linalg.LinAlgError:  # by rounding. Any weight leads to the same optimum

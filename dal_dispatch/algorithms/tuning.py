@@ -30,12 +30,13 @@ class Tuning:
         """
         self.ceiling = clamp(self.ceiling * (0.5 if flows_agree else 2.0), *CEILINGS)
 
-    def see_flows(self, flows: Array, prices_agree: bool) -> None:
+    def see_flows(self, flows: Array, prices_agree: bool, dearness: float) -> None:
         """Lower the proximal weight while the flows keep moving one way, and raise it if they turn.
 
         Where costs are nearly flat, each solve moves a flow by only the difference in price over
         that weight. Once the prices agree, what is left are ties, and a higher weight settles
-        those. Moves are taken over two solves, since successive ones may zigzag.
+        those. It may rise further where prices are high, since flows must be closer there. Moves
+        are taken over two solves, since successive ones may zigzag.
         """
         self._flows.append(flows.ravel())
         if len(self._flows) < 5:
@@ -51,4 +52,4 @@ class Tuning:
             weight /= _PROXIMAL_FACTOR
         elif along < 0 or weight > self._usual:
             weight = min(weight * _PROXIMAL_FACTOR, self._usual)
-        self.proximal_weight = clamp(weight, _LEAST_SHARE * self._usual, _MOST_PROXIMAL)
+        self.proximal_weight = clamp(weight, _LEAST_SHARE * self._usual, _MOST_PROXIMAL * dearness)
