@@ -56,7 +56,7 @@ def test_the_plant_reports_a_limit_that_no_dispatch_can_hold():
 
 
 def test_a_site_holds_its_meter_against_the_limit_of_the_moment():
-    meter = Meters("a", lambda now, last: {"power_kw": {"grid": 30.0}})
+    meter = Meters("a", lambda now, last: {"power_kw": {"grid": 30.0 + now / 10}})
     case = limited([1, 0.2] * 12, load_kw=10, horizon=2)
     meter.simulator = sites(case, rigs={"a": meter}, steps=2)
     free, tight = (" ".join(record.faults) for record in by_site(meter.simulator)["a"].values())
