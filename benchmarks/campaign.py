@@ -14,11 +14,13 @@ from unittest import mock
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import campaign_cars
 import campaign_checks as checks
 from campaign_faults import FIRST, HEALED_AT, PERIOD_S, STEPS, Scenario, scenario
 from campaign_streets import on_a_street
 
 from dal_dispatch.case.model import Case
+from dal_dispatch.messages import Session
 from dal_dispatch.plant.record import StepRecord
 from dal_dispatch.qp.solvers import Solver, SolverError
 from dal_dispatch.simulation.simulator import Simulator
@@ -26,7 +28,7 @@ from dal_dispatch.simulation.sites import Jump, SiteSimulator
 from dal_dispatch.simulation.virtual_time import Crash, Sent
 from dal_dispatch.state import State, overlaid
 
-STREET_EVERY = 10  # seeds
+STREET_EVERY, CARS_EVERY = 10, 4  # seeds
 
 
 class Watched:
@@ -37,6 +39,7 @@ class Watched:
         if drawn.rig:
             drawn.rig.now = lambda: self.now
         self.stops: dict[str | None, tuple[str, str, float]] = {}  # action, id and since when
+        self.sessions: dict[str, Session] = {}
 
     def _advance(self, name: str | None) -> None:
         failure, solve = self.drawn.failure, Solver.solve
@@ -55,7 +58,10 @@ class Watched:
     def _send(self, sent: Sent) -> None:
         order = sent.message
         for name in self.reached_by(sent):
-            if order.action != "resume":
+            if isinstance(order, Session):
+                if name is None or order.unit in (u.id for u in self.parts[name].case.units):
+                    self.sessions[order.unit] = order
+            elif order.action != "resume":
                 self.stops[name] = order.action, order.receipt, self.now
             elif name in self.stops and self.stops[name][1] == order.ends:
                 del self.stops[name]
@@ -82,9 +88,19 @@ def play(seed: int, *, extras: bool = True) -> tuple[list[str], Counter[str]]:
     """Every rule that a seed breaks, and how its controllers' steps ended."""
     drawn, outcomes = scenario(seed, extras=extras), Counter()
     found = [*(with_sites if drawn.in_field else with_plant)(drawn, outcomes)]
+    if seed % CARS_EVERY == 0 and extras:
+        found += with_cars(seed, outcomes)
     if seed % STREET_EVERY == 0:
         found += on_a_street(seed, outcomes)
     return [f"seed {seed}, step {step}: {text}" for step, text in found], outcomes
+
+
+def with_cars(seed: int, outcomes: Counter[str]) -> Iterator[tuple[int, str]]:
+    """Play a seed's faults once more, on its network with chargers and their sessions."""
+    drawn = scenario(seed, cars=True)
+    if drawn.case.flexible_loads:
+        for step, text in (with_sites if drawn.in_field else with_plant)(drawn, outcomes):
+            yield step, f"with cars, {text}"
 
 
 def with_plant(drawn: Scenario, outcomes: Counter[str]) -> Iterator[tuple[int, str]]:
@@ -96,6 +112,7 @@ def with_plant(drawn: Scenario, outcomes: Counter[str]) -> Iterator[tuple[int, s
         steps.append(record.step)
         outcomes.update(ends_of(record))
         found = [*of_own_units(drawn, drawn.case, state, record, began_s)]
+        found += campaign_cars.of_cars(drawn.case, record, record.step, simulator.sessions)
         if simulator.stops.get(None, [""])[0] == "safe":
             found += checks.not_safe(drawn.case, state, record)
         # The script is timed in seconds, and without delay a step takes none.
@@ -128,6 +145,7 @@ def with_sites(drawn: Scenario, outcomes: Counter[str]) -> Iterator[tuple[int, s
         follows = last.get(name, step - 1) == step - 1  # else its units have idled in between
         if follows:
             found = [*of_own_units(drawn, case, state, record, began_s[name])]
+            found += campaign_cars.of_cars(case, record, step, simulator.sessions)
             action, _, since_s = simulator.stops.get(name, ("", "", 0.0))
             if action == "safe" and since_s < simulator.now - PERIOD_S:
                 found += checks.not_safe(case, state, record)
@@ -144,6 +162,8 @@ def with_sites(drawn: Scenario, outcomes: Counter[str]) -> Iterator[tuple[int, s
         names, before, records = zip(*whole[step], strict=True) if whole[step] else ((), (), ())
         for name in {*cases} - {*names} - (troubled if step < HEALED_AT else {*()}):
             yield step, f"{name} has no record"
+        if step > HEALED_AT:
+            yield from ((step, text) for text in campaign_cars.of_trades(records))
         if sorted(names) == sorted(cases) and all(before):
             state = State(
                 profile_step=step,
@@ -157,6 +177,7 @@ def of_own_units(
     drawn: Scenario, case: Case, before: State, record: StepRecord, began_s: float
 ) -> Iterator[str]:
     yield from checks.broken_limits(case, before, record)
+    yield from campaign_cars.of_costs(record)
     rig, silence_s = drawn.rig, max(drawn.settings.silence_s, 2.0)
     if rig and rig.subsystem in record.reports and began_s - rig.spoke_at > silence_s:
         if record.reports[rig.subsystem].setpoint_kw[rig.battery]:
@@ -172,6 +193,9 @@ def of_the_network(
     # Near a rig's silence, its battery may or may not have been there to plan with.
     is_free = not record.overridden and not (drawn.rig and step >= drawn.rig.silent[0])
     is_free &= "ran for only a part of the step" not in record.faults  # then it books less
+    # A session changes the dispatch after the step's first agreement.
+    sent = (item for item in drawn.script if isinstance(item, Sent) and item.step == step)
+    is_free &= not any(isinstance(item.message, Session) for item in sent)
     if ends == {"converged"} and is_free and case.network == "ac":
         yield from checks.off_the_ac_equations(case, before, record)
     elif ends == {"converged"} and is_free:

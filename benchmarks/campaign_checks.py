@@ -65,6 +65,7 @@ def broken_limits(case: Case, before: State, record: StepRecord) -> Iterator[str
         if abs((peak_kw := delivery.unit_state[grid.id]["peak_kw"]) - highest_kw) > slack:
             yield f"{grid.id} has a peak of {peak_kw} kW, after importing {highest_kw} kW"
     is_mean = record.replans or "ran for only a part of the step" in record.faults
+    is_mean = is_mean or any(event.kind == "agreement" for event in record.events)
     wanted_kw = {} if record.overridden or is_mean else asked(record, "setpoint_kw")
     for unit in (unit for unit in case.units if unit.id in ranges.keys() & delivery.power_kw):
         kw, kvar = delivery.power_kw[unit.id], delivery.power_kvar.get(unit.id, 0.0)
@@ -81,7 +82,8 @@ def broken_limits(case: Case, before: State, record: StepRecord) -> Iterator[str
 
 def not_safe(case: Case, before: State, record: StepRecord) -> Iterator[str]:
     """For a step under an operator's stop."""
-    safe_kw = {unit.id: 0.0 for unit in (*case.storage, *case.solar, *case.thermal_loads)}
+    loads = (*case.thermal_loads, *case.flexible_loads)
+    safe_kw = {unit.id: 0.0 for unit in (*case.storage, *case.solar, *loads)}
     for unit in case.generators:
         safe_kw[unit.id] = max(unit.min_kw, before.power_kw.get(unit.id, 0.0) - unit.ramp_kw)
     for unit, kw in safe_kw.items():
@@ -121,6 +123,8 @@ def off_optimum(case: Case, before: State, after: State, record: StepRecord) -> 
     if (imbalance_kw := sum(map(abs, surplus_kw.values())) - spill_kw) > 1e-3 * total_kw:
         yield f"called converged with {imbalance_kw:.3g} kW out of balance"
 
+    if case.flexible_loads:  # their plans are rounded. chargers.py measures how well
+        return
     # The same set points pass anyway. A plan to burn surplus in a lossy battery fails the test.
     best = _optimum(case, before)
     power_kw = [delivery.power_kw[unit.id] for unit in case.units]

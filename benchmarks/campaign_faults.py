@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from campaign_cars import sessions
+
 from dal_dispatch.case.model import Case
 from dal_dispatch.case.slice import slices_of
 from dal_dispatch.configure import fit
@@ -67,13 +69,13 @@ class Scenario:
     rig: FlakyRig | None = None
 
 
-def scenario(seed: int, *, extras: bool = True) -> Scenario:
+def scenario(seed: int, *, extras: bool = True, cars: bool = False) -> Scenario:
     rng = random.Random(f"faults {seed}")
     algorithm = rng.choice(["admm"] * 18 + ["dal", "acdal"])
     is_ac, in_field = (algorithm == "admm" and rng.random() < share for share in (0.2, 0.25))
     if algorithm == "admm":
         count, network = rng.randint(2, 5 if is_ac or in_field else 8), "ac" if is_ac else None
-        case = random_case(seed, count, steps=STEPS, network=network, extras=extras)
+        case = random_case(seed, count, steps=STEPS, network=network, extras=extras, cars=cars)
     else:  # the paper's methods take thousands of rounds, and more with linear costs or shortage
         small = {"buses": 1, "linear": 0.0, "supply": 2.5, "horizon": 2, "line_kw": 300.0}
         case = random_case(seed, rng.randint(2, 4), steps=STEPS, empty=0.0, extras=extras, **small)
@@ -92,6 +94,7 @@ def scenario(seed: int, *, extras: bool = True) -> Scenario:
         found.failure = SolverFailure(rng.choice(names), rng.randrange(HEALED_AT), after, times)
         values |= {"deadline_s": PERIOD_S / 2, "max_rounds": 1000}  # which such a step runs into
 
+    found.script += sessions(case, random.Random(f"sessions {seed}"), 0.5 * PERIOD_S * in_field)
     if in_field:
         found.offsets_s = {name: rng.choice([0, 0.05, 0.1]) * -PERIOD_S for name in names}
         if rng.random() < 0.3:

@@ -11,6 +11,7 @@ from measure import heading, row
 from dal_dispatch import Case, simulate
 from dal_dispatch.case.model import Bus, Line
 from dal_dispatch.series.profiles import Profiles
+from dal_dispatch.simulation.random_case import random_case
 from dal_dispatch.units.flexible_load import FlexibleLoad
 from dal_dispatch.units.grid import Grid
 from dal_dispatch.units.solar import Solar
@@ -88,3 +89,20 @@ def least_power() -> None:
         spread = " / ".join(f"{share:.2%}" for share in np.percentile(shares, [50, 100]))
         cells = [days, spread, f"{rounds.mean():.1f}", int(between.sum())]
         row([f"`{network}`", f"`{algorithm}`", *cells])
+
+
+def rounds_with_cars() -> None:
+    heading("Lines", "Networks", "Rounds: no cars / no `min_kw` / with it", "Missed")
+    for network, seeds in (("transport", range(7000, 7020)), ("ac", range(8000, 8005))):
+        rounds, missed = [], 0
+        for seed in seeds:
+            case = random_case(
+                seed, 4 if network == "ac" else None, steps=6, network=network, cars=True
+            )
+            free = tuple(replace(car, min_kw=0.0) for car in case.flexible_loads)
+            cases = [replace(case, flexible_loads=cars) for cars in ((), free, case.flexible_loads)]
+            totals = [simulate(one, reference=False).summary for one in cases]
+            rounds.append([total["mean_iterations"] for total in totals])
+            missed += totals[-1]["unconverged_steps"]
+        means = " / ".join(f"{mean:.1f}" for mean in np.mean(rounds, axis=0))
+        row([f"`{network}`", len(seeds), means, missed])

@@ -10,7 +10,7 @@ import numpy as np
 from dal_dispatch.case.model import Bus, Case, Line
 from dal_dispatch.graph import graph_of, search
 from dal_dispatch.series.profiles import Profiles
-from dal_dispatch.simulation.random_extras import with_extras
+from dal_dispatch.simulation.random_extras import with_cars, with_extras
 from dal_dispatch.units.generator import Generator
 from dal_dispatch.units.grid import Grid
 from dal_dispatch.units.solar import Solar
@@ -22,6 +22,7 @@ def random_case(seed: int, subsystems: int | None = None, **fixed: Any) -> Case:
 
     With `network="ac"` it is the same network, with what the AC equations need. With
     `extras=False` it is the same without wear, moving limits, demand charges and thermal loads.
+    `cars=True` adds chargers. Most have `min_kw`, so that no central optimum can be proved.
     """
     rng = random.Random(seed)
     count = subsystems or rng.randint(2, 12)
@@ -81,6 +82,8 @@ def random_case(seed: int, subsystems: int | None = None, **fixed: Any) -> Case:
         case = _with_ac(case, random.Random(f"ac {seed}"), traits)
     if traits.get("extras", True):
         case = with_extras(case, random.Random(f"extras {seed}"))
+    if traits.get("cars"):
+        case = with_cars(case, random.Random(f"cars {seed}"))
     return case
 
 

@@ -1,4 +1,4 @@
-"""Adds wear, moving limits, demand charges and thermal loads to a random network."""
+"""Adds wear, moving limits, demand charges, thermal loads and cars to a random network."""
 
 import random
 from dataclasses import replace
@@ -7,6 +7,7 @@ import numpy as np
 
 from dal_dispatch.arrays import Array
 from dal_dispatch.case.model import Case
+from dal_dispatch.units.flexible_load import FlexibleLoad
 from dal_dispatch.units.grid import Grid
 from dal_dispatch.units.storage import Storage
 from dal_dispatch.units.thermal_load import ThermalLoad
@@ -27,6 +28,28 @@ def with_extras(case: Case, rng: random.Random) -> Case:
     drawn = _profiles(case.profiles.columns["sun"], rng)
     used = {name: values for name, values in drawn.items() if name in case.profile_names}
     return replace(case, profiles=replace(case.profiles, columns={**case.profiles.columns, **used}))
+
+
+def with_cars(case: Case, rng: random.Random) -> Case:
+    """Return the case with a charger in its first subsystem, and in some of the others."""
+    peak_kw = sum(bus.load_kw for bus in case.buses) / len(case.subsystems)
+    first, *others = case.subsystems.values()
+    hosts = [first, *(buses for buses in others if rng.random() < _CHANCE)] if peak_kw else []
+    cars = tuple(_car(rng.choice(buses), peak_kw, rng) for buses in hosts)
+    return replace(case, flexible_loads=cars)
+
+
+def _car(bus: str, peak_kw: float, rng: random.Random) -> FlexibleLoad:
+    max_kw, opens, hours = rng.uniform(0.1, 0.3) * peak_kw, rng.randrange(3), rng.randint(3, 10)
+    return FlexibleLoad(
+        id=f"{bus}_car",
+        bus=bus,
+        max_kw=max_kw,
+        min_kw=max_kw * rng.choice([0.0, 0.19, 0.38, 0.38, 1.0]),
+        energy_kwh=max_kw * hours * rng.uniform(0.1, 0.6),
+        opens=f"{opens:02}:00",
+        closes=f"{opens + hours:02}:00",
+    )
 
 
 def _battery(unit: Storage, rng: random.Random) -> Storage:

@@ -11,6 +11,7 @@ from dal_dispatch.feedback.corrections import Corrections
 from dal_dispatch.plant.operation import Operation
 from dal_dispatch.plant.orders import Orders
 from dal_dispatch.plant.rigs import Rigs
+from dal_dispatch.plant.sessions import Sessions
 
 SEEDS = {
     "acdal, a silent rig and orders": 123,
@@ -19,6 +20,7 @@ SEEDS = {
     "sites whose clocks jump": 59,
     "sites under ac, and a solver failure": 465,
 }
+CARS_SEED = 50
 
 
 @pytest.mark.parametrize("seed", SEEDS.values(), ids=SEEDS)
@@ -32,6 +34,12 @@ def test_a_street_of_the_campaign_passes_only_with_corrections(monkeypatch):
     assert list(campaign_streets.on_a_street(80, Counter())) == []
     monkeypatch.setattr(Corrections, "apply", lambda self, state: state)
     assert any("the true" in text for _, text in campaign_streets.on_a_street(80, Counter()))
+
+
+def test_cars_of_the_campaign_pass_only_if_sessions_outlive_a_restart(monkeypatch):
+    assert list(campaign.with_cars(CARS_SEED, Counter())) == []
+    monkeypatch.setattr(Sessions, "restore", lambda *_: None)
+    assert any("after it had left" in text for _, text in campaign.with_cars(CARS_SEED, Counter()))
 
 
 def stop_too_early(patch):
