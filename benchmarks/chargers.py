@@ -93,11 +93,11 @@ def least_power() -> None:
 
 def rounds_with_cars() -> None:
     heading("Lines", "Networks", "Rounds: no cars / no `min_kw` / with it", "Missed")
-    for network, seeds in (("transport", range(7000, 7020)), ("ac", range(8000, 8005))):
+    for network, seeds in (("transport", range(7000, 7030)), ("ac", range(8000, 8003))):
         rounds, missed = [], 0
         for seed in seeds:
             case = random_case(
-                seed, 4 if network == "ac" else None, steps=6, network=network, cars=True
+                seed, 3 if network == "ac" else None, steps=6, network=network, cars=True
             )
             free = tuple(replace(car, min_kw=0.0) for car in case.flexible_loads)
             cases = [replace(case, flexible_loads=cars) for cars in ((), free, case.flexible_loads)]

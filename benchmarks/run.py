@@ -8,6 +8,7 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import chargers
 import closed_loop
 import field
 import generated
@@ -32,6 +33,8 @@ TABLES = {
     "chains": generated.chains,
     "extras": generated.extras,
     "export": tariffs.paid_export,
+    "chargers": chargers.least_power,
+    "cars": chargers.rounds_with_cars,
     "size": simulated.size,
     "horizon": simulated.horizon,
     "solvers": speed.solvers,

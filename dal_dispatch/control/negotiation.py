@@ -28,7 +28,6 @@ from dal_dispatch.settings import Settings
 
 _ROUNDS_IN_TURNS = 30  # and four more for each level of the spanning tree
 _TRIAL_GAP = 0.02  # in multiples of the case's scale: a plan this near has answered a trial price
-_ROUGH_GAP = 0.3  # a plan this near is good enough to be rounded
 _TRIAL_ROUNDS = 15  # the most that admm spends on a trial, after news has crossed the network
 
 
@@ -233,8 +232,7 @@ class Negotiation:
         rounds = self._version - self._trial_began - 2 * self._method.boundary.height
         # What admm has left to settle by then is mostly ties, which change no cost.
         is_overdue = rounds > _TRIAL_ROUNDS and gap < math.inf and not self._method.is_restless
-        near = _ROUGH_GAP if self._method.program.takes_a_rough_plan else _TRIAL_GAP
-        return rounds > 0 and (gap < near or is_overdue)
+        return rounds > 0 and (gap < _TRIAL_GAP or is_overdue)
 
     # Cuts
 

@@ -116,13 +116,6 @@ class Program:
             return True
         return any(switch.is_broken for switch in self._switches)
 
-    @property
-    def takes_a_rough_plan(self) -> bool:
-        """Whether its trial is only the plan that the switches are first rounded from."""
-        if self.directions and not self.directions.are_chosen:
-            return False
-        return not any(switch.is_broken and switch.is_rounded for switch in self._switches)
-
     def end_trial(self, solution: Solution) -> None:
         """Go on to the next trial prices, or else switch the loads that run below their least."""
         if self.directions and not self.directions.are_chosen:

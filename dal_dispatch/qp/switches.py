@@ -57,10 +57,6 @@ class Switch:
         """Whether the last plan has a power below the least, or has lost energy by a rounding."""
         return bool(self._between().any()) or any(map(self._has_lost_energy, self._windows))
 
-    @property
-    def is_rounded(self) -> bool:
-        return self._roundings > 0
-
     def round(self) -> None:
         """Switch the steps in which the last plan broke the rule."""
         between = self._between()
