@@ -96,10 +96,12 @@ class Ac(Network):
         scale = self.part.scale
         held = super().add_held(rows, port, schedule)
         for quantity, wish in zip(self.quantities[1:], schedule[1:], strict=True):
-            # The end that is fed over the line cannot choose its voltage.
-            stiffness = 1.0 if quantity.is_flow else 1e4 if port.is_fed else 0.1
             if quantity is ports.ANGLE:
                 stiffness = 1e-4
+            elif quantity.is_flow:  # the end that feeds the line cannot choose what the other draws
+                stiffness = 1.0 if port.is_fed else 1e4
+            else:  # and the end that is fed cannot choose its voltage
+                stiffness = 1e4 if port.is_fed else 0.1
             held.append(rows.near(wish, stiffness * scale.price / scale.power_kw / 2))
         return held
 
