@@ -47,6 +47,7 @@ class FallbackFlow:
     series: Profiles
     responses: Mapping[str, Response]
     is_cut_off: bool = False  # without the far site, this end has no other way to the grid
+    sets_voltage: bool = False  # of several lines that feed the same sites, only one does
 
     def at(
         self, rows: Sequence[int], profiles: Profiles, forecast: Mapping[str, Sequence[float]]

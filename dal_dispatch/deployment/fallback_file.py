@@ -28,6 +28,7 @@ def write_flows(part: Slice, folder: Path) -> None:
     lines = {
         line: {
             "is_cut_off": flow.is_cut_off,
+            "sets_voltage": flow.sets_voltage,
             "series": _as_lists(flow.series.columns),
             "responses": {
                 name: _as_lists({"values": response.values, **response.series})
@@ -81,10 +82,13 @@ def _flow(given: Any, names: list[str], start: datetime | None) -> FallbackFlow:
     for profile, response in given["responses"].items():
         columns = _columns(response, [*names, "values"])
         responses[profile] = Response(columns.pop("values"), columns)
-    if not isinstance(given["is_cut_off"], bool):
-        raise ValueError("is_cut_off is neither true nor false")
+    flags = {"is_cut_off": given["is_cut_off"]}
+    flags["sets_voltage"] = given.get("sets_voltage", given["is_cut_off"])
+    for name, flag in flags.items():
+        if not isinstance(flag, bool):
+            raise ValueError(f"{name} is neither true nor false")
     series = Profiles(columns=_columns(given["series"], names), start=start)
-    return FallbackFlow(series, responses, given["is_cut_off"])
+    return FallbackFlow(series, responses, **flags)
 
 
 def _columns(given: Any, names: list[str]) -> dict[str, Array]:

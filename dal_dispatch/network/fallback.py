@@ -27,13 +27,15 @@ def add_variables(network: Network, rows: Rows, port: Port, last: Array) -> list
     """One variable for each quantity of a held line. `add_limits` has to follow.
 
     A site that is gone draws what it draws, so the feeding end cannot choose the flow. An end that
-    is cut off cannot choose the voltage. `last` is the schedule that was last agreed.
+    is cut off cannot choose the voltage. Of several such ends only one holds it, since the flows
+    then decide it at the others. `last` is the schedule that was last agreed.
     """
     scale, values = network.part.scale, []
     schedule = network.schedule_of(port, _series(network, port), last)
     for quantity, wish in zip(network.quantities, schedule, strict=True):
         if not quantity.is_flow:
-            stiffness = _FIRM if _is_cut_off(network, port) and quantity != ports.ANGLE else _LOOSE
+            is_firm = network.part.fallback[port.line].sets_voltage and quantity != ports.ANGLE
+            stiffness = _FIRM if is_firm else _LOOSE
             values.append(rows.near(wish, stiffness * scale.price / scale.power_kw / 2))
         else:
             values.append(
@@ -120,6 +122,6 @@ def _series(network: Network, port: Port) -> dict[str, Array]:
     for name, values in series.items():
         if name.startswith("voltage_pu"):
             values += rise_pu
-        elif name.startswith("kw"):
+        elif name.startswith(("kw", "kvar")):
             values[relieves] = 0.0
     return series

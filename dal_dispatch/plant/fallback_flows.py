@@ -73,8 +73,11 @@ def seen_from(
     living = {number for number, bus in enumerate(ids) if bus not in gone}
     together = {ids[n] for n in search(graph_of(ids, case.lines), ids.index(port.bus), living)}
     has_grid = any(u.held_voltage_pu is not None and u.bus in together for u in case.units)
-    own = replace(flows[port.line], is_cut_off=port.is_fed and not has_grid)
     signs = {end.line: -1 if end.is_from_end else 1 for end in far.ports if end.far_bus in together}
+    is_cut_off = port.is_fed and not has_grid
+    feeders = [line for line, bus in feeding_of(case).feeders if line in signs and bus in together]
+    sets_voltage = is_cut_off and port.line == min(feeders)
+    own = replace(flows[port.line], is_cut_off=is_cut_off, sets_voltage=sets_voltage)
     if len(signs) == 1:
         return own
 

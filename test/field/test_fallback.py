@@ -134,3 +134,25 @@ def test_a_site_that_is_cut_off_leaves_the_fallback_flow_before_it_sheds_load():
     rig.simulator = sites(EVENING, killed("mid"), {"tail": rig}, **QUICK, steps=1)
     report = [record for name, record in rig.simulator if name == "tail"][-1].reports["tail"]
     assert (report.shed_kw, report.to_end_kw) == ({}, {"3": pytest.approx(18 - 5, abs=0.01)})
+
+
+@pytest.mark.parametrize("hour", [12, 19])
+def test_sites_that_a_dead_one_feeds_over_several_lines_relieve_them_all(hour):
+    case = load_case("loop33")
+    columns = {name: values[hour : hour + 1] for name, values in case.profiles.columns.items()}
+    case = replace(case, horizon=1, step_minutes=15, storage=(), profiles=Profiles(columns=columns))
+    ac, _ = true_street(case, killed("s1"))
+    assert np.nanmax(ac.loading) < 1
+
+
+def test_a_site_that_plans_alone_does_not_count_on_moving_its_neighbours_reactive_power():
+    def clouds(now, kw):
+        return {"available_kw": {"pv_b": 25 if now < 5 else 22}}
+
+    rig = Meters("mid", clouds)
+    case = replace(NOON, flexible_loads=())
+    rig.simulator = sites(case, (), {"mid": rig}, **QUICK, steps=1, replan_s=1.0)
+    list(rig.simulator)
+    first, *_, last = (sent for now, sent in rig.commands if 1 < now < 9)
+    assert last.setpoint_kw["bat_b"] > 2
+    assert last.setpoint_kvar["pv_b"] == pytest.approx(first.setpoint_kvar["pv_b"], abs=0.3)
