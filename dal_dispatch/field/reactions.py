@@ -17,12 +17,14 @@ from dal_dispatch.field.shared_flow import SharedFlow
 from dal_dispatch.field.site_plant import SitePlant
 from dal_dispatch.field.stillness import Stillness
 from dal_dispatch.messages import Measurement, Packet
+from dal_dispatch.plant.meters import Breach
 from dal_dispatch.plant.plant import Phase
 from dal_dispatch.settings import RosSettings
 from dal_dispatch.state import Sensor
 
 _AGREEMENTS_A_STEP, _FLOWS_A_STEP = 6, 12  # in the long run
 _LAST_CALL_S = 10.0  # before the end of a step
+_SLIGHT_PU, _SLIGHT_SHARE = 0.008, 0.04
 _GONE_AFTER_S = 10.0  # without a heartbeat
 
 
@@ -43,6 +45,7 @@ class Reactions:
         self._comparing: Mapping[Sensor, float] = {}  # with the power flow that is running
         self._stillness = Stillness(steady_s, part.scale.power_kw)
         self._relief_at = -math.inf
+        self._broken_since: float | None = None
         self._has_breach = False  # that no agreement has answered
         self._is_breach_compared = False
         self._agreed_version = 0
@@ -125,15 +128,30 @@ class Reactions:
             self.ask_for_agreement()
 
     def _relieve(self, now: float) -> None:
-        if not (self._feedback.breaches and self._settings.replan_s and now >= self._relief_at):
+        if not (self._feedback.breaches and self._settings.replan_s):
+            self._broken_since = None
             return
         # The readings may be older than the last agreement, or its units still on their way.
         patience = self._plant.patience
         is_moving = self._feedback.compliance.is_settling
-        if now >= self._plant.agreed_at + (patience.settling_s if is_moving else patience.steady_s):
+        if now < self._plant.agreed_at + (patience.settling_s if is_moving else patience.steady_s):
+            self._broken_since = None
+            return
+        self._has_breach = True
+        if self._broken_since is None:
+            self._broken_since = now
+        # A slight breach waits for the power flow. Relief would move the feeder away from the
+        # point at which the bias has to be learned, and the next plan would break the limit again.
+        is_slight = all(map(self._is_slight, self._feedback.breaches))
+        may_wait = is_slight and now < self._broken_since + 3 * patience.steady_s
+        if now >= self._relief_at and not may_wait:
             self._relief_at = now + self._settings.replan_s
             self._plant.relieve(now)
-            self._has_breach = True
+
+    def _is_slight(self, breach: Breach) -> bool:
+        if breach.sensor.quantity == "voltage_pu":
+            return abs(breach.excess) < _SLIGHT_PU
+        return abs(breach.excess) < _SLIGHT_SHARE * abs(self._feedback.measured[breach.sensor])
 
     def _call(self, now: float) -> None:
         """Start a power flow or an agreement, if one is wanted and the rate allows it."""
