@@ -117,7 +117,7 @@ def test_a_central_run_has_no_links_and_its_page_is_in_its_folder(tmp_path):
     titles = re.findall("<h2>(.*?)</h2>", page)
     assert (
         ", ".join(titles)
-        == "Network, Dispatch, Storage, Line loading, Boundary flows, Rounds, Details"
+        == "Network, Dispatch, Storage, Line loading, Boundary flows, Bills, Rounds, Details"
     )
 
 
