@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from dal_dispatch.arrays import Array, clamp
-from dal_dispatch.documents.entries import Fault, added_key
+from dal_dispatch.documents.entries import Fault, Positive, added_key
 from dal_dispatch.state import OpenSession
 from dal_dispatch.units.horizon import Horizon, since_midnight
 from dal_dispatch.units.rows import FLEXIBLE_ENERGY_PRIORITY, Rows, Sum
@@ -44,6 +44,7 @@ class FlexibleLoad(Unit):
     opens: str
     closes: str
     min_kw: float = added_key(0.0)
+    priority: Positive = added_key(FLEXIBLE_ENERGY_PRIORITY)  # in multiples of shed_cost
 
     @property
     def nameplate_kw(self) -> tuple[float, float]:
@@ -96,7 +97,7 @@ class FlexibleLoad(Unit):
             may_owe[end - 1] = due[window.first] * beyond.sum() / window.open_for.sum()
         wear = rows.with_wear(self.cost_quadratic, self.max_kw)
         power = rows.variable(-most, 0.0, self.cost_linear, wear)
-        missed = rows.variable(0.0, may_miss, FLEXIBLE_ENERGY_PRIORITY * ahead.shed_cost)
+        missed = rows.variable(0.0, may_miss, self.priority * ahead.shed_cost)
         worth = rows.worth_of_keeping(self.cost_quadratic, self.max_kw)
         owed = rows.variable(0.0, may_owe, ahead.at_the_end(worth))
         left = owed.before + power - missed + due
@@ -109,6 +110,8 @@ class FlexibleLoad(Unit):
         yield from super().faults()
         if self.size_kw < self.min_kw <= self.max_kw:
             yield "min_kw", f"min_kw is {self.min_kw:g}, but rating_kva leaves less. Change either."
+        if self.priority > (most := FLEXIBLE_ENERGY_PRIORITY):
+            yield "priority", f"priority is {self.priority:g}, but must be {most:g} at most."
         for field, key in self.keys.items():
             try:
                 since_midnight(getattr(self, field) or "00:00")

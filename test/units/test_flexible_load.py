@@ -36,6 +36,17 @@ def test_each_night_gets_its_energy_whatever_the_horizon(horizon):
     assert result.summary["shed_kwh"] == pytest.approx(0, abs=1e-3)
 
 
+@pytest.mark.parametrize(("priority", "sheds"), [(0.9, True), (0.1, False)])
+def test_with_a_low_priority_no_home_down_the_cable_is_shed_for_a_car(priority, sheds):
+    case = load_case("street_evening")
+    car = replace(case.flexible_loads[0], priority=priority)
+    case = replace(case, horizon=1, storage=(), solar=(), flexible_loads=(car,))
+    case = replace(case, voltage_min_pu=0.968)
+    result = simulate(case, algorithm="central", steps=1)
+    assert (result.summary["shed_kwh"] > 0.01) == sheds
+    assert (result.power_kw[car.id][0] < -8.5) == sheds
+
+
 def test_fixed_load_comes_first_and_what_cannot_arrive_is_shed():
     result = simulate(with_van(load_kw=97, horizon=3), steps=8)
     assert result.power_kw["van"][1:6] == pytest.approx([-3] * 5, abs=0.01)
