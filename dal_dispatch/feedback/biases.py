@@ -19,11 +19,12 @@ _RELAXING_GAIN = 0.6
 _MOST_ABOVE, _MOST_BELOW, _MOST_RELAXED = 0.08, 0.05, 0.02
 _MOST_RAISE = 0.015  # asked of one plan, since raising a voltage may shed load
 _RELAXED_AT_FIRST, _RELAXED_AT_ONCE = 0.002, 0.01
-_ABSURD_PU = 0.15
+ABSURD_PU = 0.15
 _NOISE_PU, _STUCK_WITH_NOISE_PU = 0.004, 0.012
 
 # Flows, as shares of the limit that the meter guards.
 _MOST_FLOW, _MOST_RELAXED_FLOW, _RELAXED_FLOW_AT_FIRST = 0.5, 0.15, 0.01
+ABSURD_FLOW = 3.0
 
 
 class _Reading(NamedTuple):
@@ -102,7 +103,7 @@ class VoltageBias(Bias[tuple[float, float]]):
         self._is_stuck_outside = False
 
     def _doubt(self, measured: complex, modelled: complex) -> str:
-        if abs(measured - modelled) > _ABSURD_PU:
+        if abs(measured - modelled) > ABSURD_PU:
             return "gives an absurd value"
         # A stuck value may be noisy. Outside the band, it is no controller that holds it still.
         since, (least, most) = self._outside_since, self.band
@@ -154,7 +155,7 @@ class FlowBias(Bias[complex]):
         is_loaded = abs(modelled.real) > self.size / 2
         if is_loaded and abs((measured + modelled).real) < abs(modelled.real) / 4:
             return "seems to count the wrong way round"
-        return "gives an absurd value" if abs(measured - modelled) > 3 * self.size else ""
+        return "gives an absurd value" if abs(measured - modelled) > ABSURD_FLOW * self.size else ""
 
     def _follow(self, measured: complex, modelled: complex, is_proven: bool) -> bool:
         bias = measured - modelled

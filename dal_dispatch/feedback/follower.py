@@ -52,6 +52,7 @@ class Follower:
         self._is_reactive, self._tries_strongly = is_reactive, tries_strongly
         self.asked: float | None = None
         self.asked_at = -math.inf
+        self._way = math.inf  # how far it had to go then
         self.got: float | None = None
         self.miss: _Miss | None = None
         self.forget()
@@ -62,6 +63,8 @@ class Follower:
 
     def command(self, asked: float | None, now: float) -> None:
         if asked is not None and (self.asked is None or abs(asked - self.asked) > self.tolerance):
+            starts = [value for value in (self.asked, self.got) if value is not None]
+            self._way = max((abs(asked - start) for start in starts), default=math.inf)
             self.asked_at = now
         self.asked = asked
 
@@ -85,7 +88,7 @@ class Follower:
         if abs(got - self.edges(sun.offer_kw)[0 if is_above else 1]) <= tolerance / 2:
             self.miss, self._steps_unseen = None, 0
             return False
-        if not self._is_overdue(got, is_above, now):
+        if not self._is_overdue(asked, got, is_above, now):
             return False
         self._learn(asked, got, sun)
         return True
@@ -145,7 +148,7 @@ class Follower:
         is_within = least - self.tolerance <= got <= most + self.tolerance
         return not is_within or abs(asked * (1 - self.gain)) > 2 * self.tolerance
 
-    def _is_overdue(self, got: float, is_above: bool, now: float) -> bool:
+    def _is_overdue(self, asked: float, got: float, is_above: bool, now: float) -> bool:
         miss, patience = self.miss, self._patience
         steady_at = now + patience.steady_s
         if miss is None or miss.is_above != is_above:
@@ -153,6 +156,8 @@ class Follower:
             miss = _Miss(is_above, got, due_at, now <= self.asked_at + patience.steady_s)
         elif (miss.nearest - got if is_above else got - miss.nearest) > self.tolerance / 2:
             miss = miss._replace(nearest=got, due_at=max(steady_at, miss.due_at))
+        if abs(got - asked) > self._way + self.tolerance:  # a new set point does not explain that
+            miss = miss._replace(due_at=min(miss.due_at, steady_at), follows_change=False)
         self.miss = None if now >= miss.due_at else miss
         return self.miss is None
 

@@ -45,6 +45,7 @@ class Reactions:
         self._comparing: Mapping[Sensor, float] = {}  # with the power flow that is running
         self._stillness = Stillness(steady_s, part.scale.power_kw)
         self._relief_at = -math.inf
+        self._relieved: dict[Sensor, float] = {}  # the readings that relief has answered
         self._broken_since: float | None = None
         self._has_breach = False  # that no agreement has answered
         self._is_breach_compared = False
@@ -146,7 +147,20 @@ class Reactions:
         may_wait = is_slight and now < self._broken_since + 3 * patience.steady_s
         if now >= self._relief_at and not may_wait:
             self._relief_at = now + self._settings.replan_s
-            self._plant.relieve(now)
+            self._plant.relieve(self._unanswered_breaches(), now)
+
+    def _unanswered_breaches(self) -> list[Breach]:
+        """Take the breaches that relief is to answer, which it does once for each reading.
+
+        A reading that relief has not moved is stuck, or out of the reach of the site's units.
+        """
+        found = []
+        for breach in self._feedback.breaches:
+            reading = {breach.sensor: self._feedback.measured[breach.sensor]}
+            if self._stillness.has_moved(reading, self._relieved):
+                self._relieved |= reading
+                found.append(breach)
+        return found
 
     def _is_slight(self, breach: Breach) -> bool:
         if breach.sensor.quantity == "voltage_pu":
@@ -207,7 +221,7 @@ class Reactions:
         self._corrections.note_agreement()
         self._agreed_version = self._feedback.compliance.version
         self._has_breach = self._is_breach_compared = False
-        self._compared = None
+        self._compared, self._relieved = None, {}
 
     def _as_numbered(self, measurement: Measurement) -> Measurement:
         """With the run and the step that packets carry, and half of the time that is left."""

@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 
 from dal_dispatch.case.own_lines import lines_of
 from dal_dispatch.case.slice import Slice
+from dal_dispatch.feedback.biases import ABSURD_FLOW, ABSURD_PU
 from dal_dispatch.graph import components, graph_of
 from dal_dispatch.plant.meters import Breach
 from dal_dispatch.state import Sensor
@@ -21,12 +22,15 @@ def relieved_kw(
     """Smaller powers for those of its units that add to a broken limit."""
     shares: dict[str, float] = {}
     for breach in breaches:
+        if _is_absurd(part, breach, measured):
+            continue
         for buses, sign in _sides(part, breach):
             adding = [
                 unit.id
                 for unit in part.case.units
                 if unit.bus in buses
                 and unit.held_voltage_pu is None
+                and (not unit.phase or breach.sensor.phase in unit.phase)
                 and sign * power_kw.get(unit.id, 0.0) > 0
             ]
             if breach.sensor.quantity == "voltage_pu":
@@ -37,6 +41,15 @@ def relieved_kw(
             share = abs(breach.excess) / max(whole, abs(breach.excess))
             shares |= {unit: max(share, shares.get(unit, 0.0)) for unit in adding}
     return {unit: (1 - share) * power_kw[unit] for unit, share in shares.items()}
+
+
+def _is_absurd(part: Slice, breach: Breach, measured: Mapping[Sensor, float]) -> bool:
+    """Whether a value is so far beyond its limit that the sensor is more likely at fault."""
+    sensor, excess = breach.sensor, abs(breach.excess)
+    if sensor.quantity == "voltage_pu":
+        return excess > ABSURD_PU
+    limit = abs(complex(measured[sensor], measured.get(sensor.reactive, 0.0))) - excess
+    return excess > ABSURD_FLOW * max(limit, part.scale.power_kw)
 
 
 def _sides(part: Slice, breach: Breach) -> Iterator[tuple[Collection[str], int]]:

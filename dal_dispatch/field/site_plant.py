@@ -14,6 +14,7 @@ from dal_dispatch.field.relief import relieved_kw
 from dal_dispatch.messages import Measurement, Order, Readings, Setpoints, Status
 from dal_dispatch.plant.calendar import Calendar
 from dal_dispatch.plant.equipment import Targets
+from dal_dispatch.plant.meters import Breach
 from dal_dispatch.plant.plant import Phase, Plant
 from dal_dispatch.plant.record import Delivery, Event, StepRecord
 from dal_dispatch.plant.routing import all_targets
@@ -165,13 +166,13 @@ class SitePlant(Plant):
         self._now_at(now)
         self._apply()
 
-    def relieve(self, now: float) -> None:
+    def relieve(self, breaches: Sequence[Breach], now: float) -> None:
         """Turn down the units that add to a broken limit, until the sites have agreed again."""
         if self._overridden or not (self._is_running and self._targets):
             return
         feedback, part = self.feedback, self._parts[self._name]
         power_kw = {**self._targets.kw, **feedback.compliance.delivered("kw")}
-        if relieved := relieved_kw(part, feedback.breaches, feedback.measured, power_kw):
+        if relieved := relieved_kw(part, breaches, feedback.measured, power_kw):
             self._relieved_kw |= relieved
             self._now_at(now)
             self._aim(self._wanted)

@@ -71,3 +71,14 @@ def test_a_unit_that_has_dropped_out_is_judged_at_once_when_a_plan_is_due():
         compliance.lose_patience()
         compliance.observe(reading(kw), STATE, now)
     assert compliance.problems()
+
+
+def test_a_unit_that_drops_out_just_after_a_small_change_is_not_taken_for_a_slow_one():
+    compliance = Compliance(CASE, Patience(steady_s=2, settling_s=15))
+    compliance.command({"battery": 36}, {}, (), 0.0)
+    compliance.observe(reading(36), STATE, 20.0)
+    compliance.command({"battery": 40}, {}, (), 21.0)
+    for now in (22, 23, 24):
+        compliance.observe(reading(0), STATE, now)
+        assert not compliance.is_settling
+    assert compliance.problems()

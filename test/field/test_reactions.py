@@ -86,6 +86,8 @@ def test_a_site_relieves_a_broken_limit_when_it_cannot_agree(monkeypatch):
         ({("power_kw", "utility"): -44}, {"pv_a": 12}),
         ({("from_end_kw", "0"): 43}, {"ev_a": -7}),
         ({("to_end_kw", "0"): -90}, {"pv_a": 0}),
+        ({("voltage_pu", "a"): 0.0}, {}),
+        ({("from_end_kw", "0"): 500}, {}),
     ],
 )
 def test_only_the_units_that_add_to_a_breach_are_turned_down(values, relieved):
@@ -94,6 +96,20 @@ def test_only_the_units_that_add_to_a_breach_are_turned_down(values, relieved):
     assert relieved_kw(head, breaches(head, measured), measured, power_kw) == pytest.approx(
         relieved
     )
+
+
+def test_a_voltage_on_one_phase_leaves_the_units_on_others_alone():
+    roofs = [replace(NOON.solar[0], id=phase or "all", phase=phase) for phase in ("a", "b", "")]
+    head = slices_of(replace(NOON, solar=tuple(roofs)))["head"]
+    measured, power_kw = {Sensor("voltage_pu", "a", "b"): 1.1}, {"a": 8, "b": 8, "all": 8}
+    assert relieved_kw(head, breaches(head, measured), measured, power_kw).keys() == {"b", "all"}
+
+
+def test_a_sensor_that_is_stuck_outside_the_band_does_not_turn_units_ever_lower(monkeypatch):
+    monkeypatch.setattr(Reactions, "_call", lambda self, now: None)
+    stuck = Failure(kind="stuck", of="c", value=1.07, after_s=5)
+    found = one_step(Trial(NOON, NOON, (stuck,)))
+    assert 15 < found.records[0].delivery.power_kw["pv_c"] < 22
 
 
 def test_calls_are_bounded_and_some_are_kept_for_broken_limits():
