@@ -221,7 +221,7 @@ def _odd_failures(case: Case, settings: Settings, has_sites: bool) -> Iterator[s
         what, known = "controlled unit", [unit.id for unit in case.units if unit.id not in grids]
         if failure.kind == "stuck":
             metered = [bus for bus, kw in case.nominal_load_kw.items() if kw]
-            what, known = "sensor at", [*grids, *metered, *(unit.bus for unit in case.units)]
+            what, known = "sensor at", sorted({*grids, *metered, *(x.bus for x in case.units)})
         elif failure.kind == "killed":
             what, known = "subsystem", list(case.subsystems)
             if not has_sites:

@@ -58,14 +58,18 @@ class Bias(ABC, Generic[T]):
         has_jumped = abs(measured - modelled - self._difference) > self._JUMP * self.size
         self._difference = measured - modelled
 
-        is_stuck = abs(modelled - since.modelled) > self._STUCK_AFTER * self.size
-        if doubt := self._doubt(measured, modelled) or "is stuck" * is_stuck:
+        doubt = self._doubt(measured, modelled)
+        if not doubt and abs(modelled - since.modelled) > self._STUCK_AFTER * self.size:
+            doubt = "is stuck"
+        if doubt:
             if was_believed:
                 self.value = self._faded(self._value_before, 1.0)
             self.is_believed, self.problem = False, f"{doubt}: its correction fades"
         if self.is_believed:
             is_bounded = self._follow(measured, modelled, has_moved and not has_jumped)
-            self.problem = "is too far from the model to be fully corrected for" * is_bounded
+            self.problem = (
+                "is too far from the model to be fully corrected for" if is_bounded else ""
+            )
             self._has_learned = True
 
     def end_step(self) -> None:
@@ -113,7 +117,7 @@ class VoltageBias(Bias[tuple[float, float]]):
             self._outside_since, self._is_stuck_outside = _Reading(measured, modelled), False
         elif abs(modelled - since.modelled) > _STUCK_WITH_NOISE_PU:
             self._is_stuck_outside = True
-        return "is stuck" * self._is_stuck_outside
+        return "is stuck" if self._is_stuck_outside else ""
 
     def _follow(self, measured: complex, modelled: complex, is_proven: bool) -> bool:
         bias, (low, high) = (measured - modelled).real, self.value

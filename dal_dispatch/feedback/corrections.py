@@ -124,7 +124,8 @@ class Corrections:
     def _name(self, sensor: Sensor) -> str:
         place = printable(sensor.place)
         if sensor.quantity == "voltage_pu":
-            return f"the voltage sensor at {place}" + f" phase {sensor.phase}" * bool(sensor.phase)
+            phase = f" phase {sensor.phase}" if sensor.phase else ""
+            return f"the voltage sensor at {place}{phase}"
         return f"the meter of {place}" if _is_grid_meter(sensor) else f"the meter on line {place}"
 
     def _size_kva(self, sensor: Sensor) -> float | None:
