@@ -54,7 +54,9 @@ def theirs() -> None:
         for name, (bus, above) in AREAS.items()
     }
     began = processor_s()
-    result = solve_enapp(their_case(), info, "loss_min", 1e-4, control_variable="Q", wrapper="matrix")
+    result = solve_enapp(
+        their_case(), info, "loss_min", 1e-4, control_variable="Q", wrapper="matrix"
+    )
     row(["distopf, ENApp", result.nit + 1, f"{processor_s() - began:.2f}", "not measured"])
 
 

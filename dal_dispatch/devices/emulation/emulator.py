@@ -12,6 +12,7 @@ import threading
 import time
 from collections.abc import Sequence
 from functools import partial
+from typing import TYPE_CHECKING
 
 from dal_dispatch.case.model import Case
 from dal_dispatch.devices.checks import find_meter_problems, require_fit
@@ -24,7 +25,9 @@ from dal_dispatch.devices.emulation.sunspec_bank import SunSpecBank
 from dal_dispatch.devices.model import Device
 from dal_dispatch.errors import InputError, RunError
 from dal_dispatch.plant.calendar import Calendar
-from dal_dispatch.plant.power_flow import AcState
+
+if TYPE_CHECKING:
+    from dal_dispatch.plant.power_flow import AcState
 
 LOOPBACK = "127.0.0.1"
 TICK_S = 0.1
@@ -94,7 +97,7 @@ class Emulator:
         self._thread.start()
 
     @property
-    def flow(self) -> AcState | None:
+    def flow(self) -> "AcState | None":
         """The true state of the network. None without a power flow, or if that has no solution."""
         return self._network.flow if self._network else None
 

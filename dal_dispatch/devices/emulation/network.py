@@ -3,6 +3,7 @@
 import cmath
 import math
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,9 +13,11 @@ from dal_dispatch.devices.emulation.machine import Machine, Meter
 from dal_dispatch.devices.meters import LineEnd, line_ends, matching_ends
 from dal_dispatch.devices.model import Device
 from dal_dispatch.errors import RunError
-from dal_dispatch.plant.power_flow import AcNetwork, AcState
 from dal_dispatch.state import State
 from dal_dispatch.units.connection import PHASES
+
+if TYPE_CHECKING:
+    from dal_dispatch.plant.power_flow import AcState
 
 
 class EmulatedNetwork:
@@ -30,6 +33,9 @@ class EmulatedNetwork:
         units: Mapping[str, Machine],
         machines: Mapping[str, Machine],
     ) -> None:
+        # Imported late, since every node imports this module, and few need SciPy.
+        from dal_dispatch.plant.power_flow import AcNetwork
+
         self._case, self._network = case, AcNetwork(case)
         self._units, self._machines, self._devices = units, machines, devices
         ends = line_ends(case)
@@ -55,7 +61,7 @@ class EmulatedNetwork:
             if isinstance(machine, Meter):
                 machine.flow_kva = self._flow_kva(device)
 
-    def _solve(self, state: State, powers: Complex) -> AcState | None:
+    def _solve(self, state: State, powers: Complex) -> "AcState | None":
         case, ahead = self._case, self._case.ahead(state)
         try:
             return self._network.solve(
@@ -91,7 +97,7 @@ class EmulatedNetwork:
         return kva if cmath.isfinite(kva) else None
 
 
-def _leaving_kva(flow: AcState, end: LineEnd) -> complex:
+def _leaving_kva(flow: "AcState", end: LineEnd) -> complex:
     if end.is_from_end:
         return complex(flow.from_kw[end.number], flow.from_kvar[end.number])
     return -complex(flow.to_kw[end.number], flow.to_kvar[end.number])
