@@ -6,7 +6,7 @@
   <maintainer email="maintainers@users.noreply.daldispatch.example">dal_dispatch maintainers</maintainer>
   <license>Apache-2.0</license>
 
-  <!-- rosdep has no key for the QP solvers: docs/edge.md says how to install them. -->
+  <!-- rosdep has no key for the QP solvers: docs/installing.md says how to install them. -->
   <exec_depend>rclpy</exec_depend>
   <exec_depend>std_msgs</exec_depend>
   <exec_depend>std_srvs</exec_depend>
