@@ -11,10 +11,12 @@ STATIONARY = 2e-5  # times the scale: how exact a solution is, and below which a
 
 @dataclass(frozen=True)
 class Scale:
-    """Two figures of two digits each: all that a controller learns of the rest of the network."""
+    """Figures of two digits each: all that a controller learns of the rest of the network."""
 
     power_kw: float
     price: float
+    # What plans count for shedding, where the case's own cost of it would not deter them.
+    shed_cost: float | None = None
 
 
 def scale_of(case: Case) -> Scale:
@@ -43,4 +45,18 @@ def scale_of(case: Case) -> Scale:
     marginal = [abs(linear) + square * min(kw, total_kw) for linear, square, kw in offers]
     marginal = [price for price in marginal if price > 0]
     price = float(np.median(marginal)) if marginal else (case.shed_cost or 1.0) / 100
-    return Scale(power_kw=float(f"{power_kw:.2g}"), price=float(f"{price:.2g}"))
+    return Scale(_two_digits(power_kw), _two_digits(price), _raised_shed_cost(case))
+
+
+def _raised_shed_cost(case: Case) -> float | None:
+    """Return a cost of shedding at which no load is shed for a demand charge, if one is needed.
+
+    The whole charge may fall on the energy of one step. At half the cost of shedding, that price
+    stays below every priority.
+    """
+    dearest = max((grid.demand_charge for grid in case.grid), default=0.0) / case.step_hours
+    return _two_digits(2 * dearest) if 2 * dearest > case.shed_cost else None
+
+
+def _two_digits(number: float) -> float:
+    return float(f"{number:.2g}")

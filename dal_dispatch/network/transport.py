@@ -72,10 +72,10 @@ class _Balances(Formulation):
                 must_run_kw[bus[unit.bus]] += np.maximum(least_kw, 0)
                 must_take_kw[bus[unit.bus]] += np.maximum(-most_kw, 0)
         self._balances = [Sum((), -load_kw) for load_kw in self._by_zone(self._loads_kw)]
-        self._shed = self._add_slack(rows, network.sheddable_kw, 1.0, case.shed_cost)
-        self._spill = self._add_slack(rows, must_run_kw, -1.0, SPILL_PRIORITY * case.shed_cost)
-        unserved_price = UNSERVED_PRIORITY * case.shed_cost
-        self._unserved = self._add_slack(rows, must_take_kw, 1.0, unserved_price)
+        shed_cost = network.ahead.shed_cost
+        self._shed = self._add_slack(rows, network.sheddable_kw, 1.0, shed_cost)
+        self._spill = self._add_slack(rows, must_run_kw, -1.0, SPILL_PRIORITY * shed_cost)
+        self._unserved = self._add_slack(rows, must_take_kw, 1.0, UNSERVED_PRIORITY * shed_cost)
 
         numbers = network.part.line_numbers[: len(network.lines)]
         limits_kw = [line.max_kw for line in network.lines]

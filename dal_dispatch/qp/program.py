@@ -7,7 +7,7 @@ first. The ranks U of a weight enter as further variables s = Uv, which cost s's
 import math
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -65,7 +65,9 @@ class Program:
         self.solver_s = 0.0  # for diagnostics; nothing is decided by it
 
     def begin(self, state: State, shift: int | None = None) -> None:
-        self.network.begin(self._case.ahead(state, self._case.horizon), shift)
+        ahead = self._case.ahead(state, self._case.horizon)
+        shed_cost = self._scale.shed_cost or ahead.shed_cost
+        self.network.begin(replace(ahead, shed_cost=shed_cost), shift)
 
     def connect(
         self, boundary: Boundary, schedules: Mapping[str, Array], forms: Sequence[Form] = ()

@@ -11,9 +11,6 @@ from dal_dispatch.units.rows import Rows, Sum
 
 BillingPeriod: TypeAlias = Literal["month", "day"]
 
-# In multiples of the cost of shedding, and below every priority: no load is shed to save money.
-_MOST_PRICE = 0.5
-
 
 @dataclass(frozen=True, kw_only=True)
 class DemandCharge:
@@ -43,16 +40,13 @@ class DemandCharge:
         """Return what a step books for raising the peak, spread over the step."""
         return self.cost_per_kw * max(import_kw - self.paid_kw(ahead), 0.0) / ahead.step_hours
 
-    def planned_cost_per_kw(self, ahead: Horizon) -> float:
-        return min(self.cost_per_kw, _MOST_PRICE * ahead.shed_cost * ahead.step_hours)
-
     def add_rows(self, rows: Rows, ahead: Horizon, import_kw: Sum) -> None:
         """Charge each period in the horizon for its import beyond what is paid for or expected."""
         periods = self.periods(ahead)
         is_first = np.diff(periods, prepend=0.0) != 0
         paid_kw = np.where(periods == periods[0], self.paid_kw(ahead), 0.0)
         free_kw = np.maximum(paid_kw, self.expected_peak_kw)
-        price = self.planned_cost_per_kw(ahead) / ahead.step_hours
+        price = self.cost_per_kw / ahead.step_hours
         # The excess is one number for each period, so it changes only where a period begins.
         excess = rows.variable(0.0, np.inf, price * is_first)
         most_change = np.where(is_first, np.inf, 0.0)

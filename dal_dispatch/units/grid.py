@@ -157,14 +157,6 @@ class Grid(Unit):
                 "a plan sees only its horizon, so it may drain a battery for a peak that the"
                 f" {self.billing_period} exceeds anyway. Give expected_peak_kw."
             )
-        if self.demand_charge:
-            planned = self._charge(ahead).planned_cost_per_kw(ahead)
-            if planned < self.demand_charge:
-                yield (
-                    f"demand_charge is planned at {planned:g} per kW, so that no load is shed for"
-                    " it. To plan with all of it, raise shed_cost to"
-                    f" {ahead.shed_cost * self.demand_charge / planned:g}."
-                )
         if self.export_limit_profile and not self.export_kw:
             yield "export_limit_profile has no effect, since export_kw is 0."
         buy, sell = self.prices(ahead)

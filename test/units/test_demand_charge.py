@@ -10,7 +10,6 @@ from tariffs import excess, random_home
 
 from dal_dispatch import simulate
 from dal_dispatch.case.model import Bus
-from dal_dispatch.case.notes import find_notes
 from dal_dispatch.case.slice import slices_of
 from dal_dispatch.configure import fit
 from dal_dispatch.messages import Setpoints
@@ -18,6 +17,7 @@ from dal_dispatch.plant.calendar import Calendar
 from dal_dispatch.plant.plant import Plant
 from dal_dispatch.settings import Settings
 from dal_dispatch.simulation.virtual_time import Crash
+from dal_dispatch.units.generator import Generator
 from dal_dispatch.units.storage import Storage
 
 BATTERY = Storage(
@@ -75,8 +75,15 @@ def test_no_load_is_shed_for_a_charge_that_costs_more_than_shedding():
     case = charged([5, 5], {"demand_charge": 15, "expected_peak_kw": 1}, step_minutes=15)
     totals = simulate(case).summary
     assert (totals["shed_kwh"], totals["total_cost"]) == pytest.approx((0, 75), abs=0.05)
-    (note,) = find_notes(case)
-    assert "raise shed_cost to 120" in note
+
+
+@pytest.mark.parametrize("algorithm", ["central", "admm"])
+def test_all_of_a_charge_that_costs_more_than_shedding_is_planned(algorithm):
+    # Each kW from the generator costs 2 over the four steps, and saves 15.
+    diesel = Generator(id="diesel", bus="bus b", max_kw=3, cost_linear=2)
+    case = charged([5] * 4, {"demand_charge": 15}, step_minutes=15, generators=(diesel,))
+    totals = simulate(case, algorithm=algorithm, reference=False).summary
+    assert (totals["shed_kwh"], totals["total_cost"]) == pytest.approx((0, 2 * 15 + 6), abs=0.05)
 
 
 def test_a_site_keeps_its_peak_through_a_restart_but_not_into_the_next_month():
