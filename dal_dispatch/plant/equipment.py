@@ -12,8 +12,8 @@ from dal_dispatch.errors import RunError
 from dal_dispatch.messages import Readings
 from dal_dispatch.plant.record import Delivery
 from dal_dispatch.settings import Settings
-from dal_dispatch.state import State, overlaid
-from dal_dispatch.units.unit import Effect
+from dal_dispatch.state import State, UnitState, overlaid
+from dal_dispatch.units.unit import Effect, Unit
 
 if TYPE_CHECKING:
     from dal_dispatch.plant.power_flow import AcNetwork, AcState
@@ -171,7 +171,7 @@ class Equipment:
                     else:
                         unknown.add(unit.id)
 
-        effects = self._move_on(kw)
+        effects = self._move_on(kw, rigs.unit_state)
         for unit in case.units:
             if missed_kw := self._missed_kw.pop(unit.id, 0.0):  # booked as load that was shed
                 load_kw[unit.bus] += missed_kw
@@ -216,7 +216,7 @@ class Equipment:
         for step in steps:
             kept = {name: getattr(self.state, name) for name in _KEPT}
             self.state = replace(step, **kept)
-            self._move_on(self.limit(Targets()).kw)
+            self._move_on(self.limit(Targets()).kw, {})
 
     def skip(self, first: int, steps: Sequence[State]) -> None:
         """Pass over steps that the clock jumped. They took no time, so no energy is missed."""
@@ -288,16 +288,18 @@ class Equipment:
                 recorded[unit.id] = {name: known.get(name) for name in values}
         return recorded
 
-    def _move_on(self, power_kw: Mapping[str, float]) -> dict[str, Effect]:
+    def _move_on(self, power_kw: Mapping[str, float], measured: UnitState) -> dict[str, Effect]:
+        """Let a step pass. `measured` has the states that rigs show at its end."""
         ahead = self._case.ahead(self.state)
         counted_kw = dict(power_kw)
         while self._earlier_kwh:
             name, kwh = self._earlier_kwh.popitem()
             counted_kw[name] = min(counted_kw[name] + kwh / ahead.step_hours, 0.0)
         effects = {unit.id: unit.effect(ahead, counted_kw[unit.id]) for unit in self._case.units}
-        for name, effect in effects.items():
-            if effect.shed_kw:
-                self._missed_kw[name] = self._missed_kw.get(name, 0.0) + effect.shed_kw
+        for unit in self._case.units:
+            shed_kw = effects[unit.id].shed_kw
+            if shed_kw and not _is_seen_to_be_served(unit, measured.get(unit.id, {})):
+                self._missed_kw[unit.id] = self._missed_kw.get(unit.id, 0.0) + shed_kw
         self.state = replace(
             self.state,
             soc={name: e.soc for name, e in effects.items() if e.soc is not None},
@@ -308,6 +310,16 @@ class Equipment:
             ),
         )
         return effects
+
+
+def _is_seen_to_be_served(unit: Unit, measured: Mapping[str, float]) -> bool:
+    """Whether its store was measured above the foot of its band, whatever the model expects."""
+    is_above = [
+        name in measured and measured[name] > variable.band[0]
+        for name, variable in unit.state_variables.items()
+        if variable.band
+    ]
+    return bool(is_above) and all(is_above)
 
 
 def served_kva(case: Case, state: State, shed_kw: Mapping[str, float]) -> dict[str, complex]:

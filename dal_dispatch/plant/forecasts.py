@@ -124,11 +124,12 @@ class Forecasts:
         return found
 
     def latest(self, name: str, step: int) -> list[float]:
-        """Return a profile over the horizon of a step of the clock, without moving on to it."""
-        calendar = self._calendar
-        assert calendar
+        """Return a profile over the horizon of a step, without moving on to it."""
         steps = range(step, step + self._case.horizon)
-        return [self._value(calendar, name, k, calendar.row(self._profiles, k)) for k in steps]
+        if calendar := self._calendar:
+            return [self._value(calendar, name, k, calendar.row(self._profiles, k)) for k in steps]
+        usual = self._profiles.window(name, step, len(steps)).tolist()
+        return [self._known[name].values.get(k, value) for k, value in enumerate(usual, step)]
 
     def snapshot(self) -> dict[str, Any]:
         return {

@@ -72,9 +72,8 @@ class Horizon:
         zone, elapsed = start.tzinfo, step * self.state.profile_step
         now = start.timestamp() + elapsed.total_seconds() if zone else 0.0
         local = datetime.fromtimestamp(now, zone) if zone else start + elapsed
-        today = local.replace(hour=0, minute=0, second=0, microsecond=0) + since_midnight(
-            time_of_day
-        )
+        midnight = local.replace(hour=0, minute=0, second=0, microsecond=0)
+        today = midnight + since_midnight(time_of_day)
         days = (today + timedelta(day) for day in range(-1, (step * self.steps).days + 4))
         waits = (timedelta(seconds=at.timestamp() - now) if zone else at - local for at in days)
         return [round(wait / step, 6) for wait in waits]

@@ -17,6 +17,7 @@ from dal_dispatch.units.unit import Effect, StateVariable, Unit
 TEMPERATURE = "temperature_c"
 POSSIBLE_C = (-100.0, 1000.0)
 _LEAST_COP = 0.01  # a forecast may say anything
+_TOLERANCE_K = 0.05  # a store this little below min_c lacks nothing, and is heated in the next step
 
 Celsius: TypeAlias = Annotated[float, Rule(signed=True, within=POSSIBLE_C)]
 
@@ -77,9 +78,11 @@ class ThermalLoad(Unit):
         """
         store = self._store(ahead)
         added_kw = float(-power_kw * store.cop[0] - store.need_kw[0])
-        lacking_kw = max(-(store.retention * max(store.start, 0.0) + added_kw), 0.0)
-        unmet_kw = min(lacking_kw, float(store.demand_kw[0]))
-        heat = store.retention * store.start + added_kw + unmet_kw
+        heat = store.retention * store.start + added_kw
+        lacking_kw = 0.0
+        if heat < -_TOLERANCE_K * store.kw_per_kelvin:
+            lacking_kw = max(-(store.retention * max(store.start, 0.0) + added_kw), 0.0)
+        heat += min(lacking_kw, float(store.demand_kw[0]))
         return Effect(
             state={TEMPERATURE: self.min_c + heat / store.kw_per_kelvin},
             shed_kw=round(lacking_kw / float(store.cop[0]), 9),
@@ -107,21 +110,17 @@ class ThermalLoad(Unit):
         return power
 
     def profile_fault(self, name: str, values: Array) -> str | None:
-        least = POSSIBLE_C[0]
-        if name == self.cop_profile and values.min() <= 0:
-            wrong, rule = np.argmin(values), "a COP is above 0"
-        elif name == self.demand_profile and values.min() < 0:
-            wrong, rule = np.argmin(values), "a demand for heat cannot be negative"
-        elif name == self.ambient_profile and not least <= values.min() <= values.max() <= 100:
-            wrong, rule = (
-                np.argmax(np.abs(values)),
-                f"ambient_profile is in °C, from {least:g} to 100",
-            )
-        else:
-            return None
-        return (
-            f"profile {quote(name)} is {values[wrong]:g} in step {wrong}, but {rule}. Correct it."
+        rules = (
+            (self.cop_profile, values <= 0, "a COP is above 0"),
+            (self.demand_profile, values < 0, "a demand for heat cannot be negative"),
+            (self.ambient_profile, abs(values) > 100, "ambient_profile is in °C, from -100 to 100"),
         )
+        for profile, is_wrong, rule in rules:
+            if name == profile and is_wrong.any():
+                step = np.argmax(is_wrong)
+                cause = f"profile {quote(name)} is {values[step]:g} in step {step}, but {rule}"
+                return f"{cause}. Correct it."
+        return None
 
     def notes(self, ahead: Horizon) -> Iterator[str]:
         if not self.min_c <= self.initial_c <= self.max_c:

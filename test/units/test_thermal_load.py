@@ -111,6 +111,31 @@ def test_a_site_heats_by_the_temperature_that_its_rig_reads():
     assert first.unit_state == {"tank": {"temperature_c": 45.0}}
 
 
+def test_a_store_that_is_held_at_its_least_temperature_sheds_nothing():
+    case = with_tank([0.1] * 8, {"demand_kw": 3})
+    tank, state = case.thermal_loads[0], case.initial_state
+    shed_kw = []
+    for _ in range(30):  # a set point that is always a little short
+        effect = tank.effect(case.ahead(state), -0.999)
+        state = replace(state, unit_state={"tank": effect.state})
+        shed_kw.append(effect.shed_kw)
+    assert shed_kw[0] == 0
+    assert shed_kw[-1] == pytest.approx(0.001)
+    assert effect.state["temperature_c"] > 39.9
+
+
+@pytest.mark.parametrize(("read_c", "shed_kw"), [(41.0, 0), (39.0, 1)])
+def test_no_heat_is_lacking_while_the_store_is_read_to_be_warm_enough(read_c, shed_kw):
+    def read(now, last):
+        return {"unit_state": {"tank": {"temperature_c": read_c}}, "power_kw": {"tank": 0.0}}
+
+    rig = Meters("b", read)
+    case = with_tank([0.1] * 24, {"demand_kw": 3}, horizon=2)
+    rig.simulator = sites(case, rigs={"b": rig}, steps=1)
+    delivery = by_site(rig.simulator)["b"][0].delivery
+    assert sum(delivery.shed_kw.values()) == pytest.approx(shed_kw, abs=0.01)
+
+
 @pytest.mark.parametrize(
     ("tank", "values", "words"),
     [
