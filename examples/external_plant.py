@@ -2,6 +2,7 @@
 
 dal-dispatch run ring6 --no-plant --domain-id 7 &
 ROS_DOMAIN_ID=7 ROS_AUTOMATIC_DISCOVERY_RANGE=LOCALHOST python examples/external_plant.py 24
+kill $!    # the controllers would wait for another plant
 """
 
 import json

@@ -3,6 +3,7 @@
 dal-dispatch import Master.dss --subsystems 3 --out feeder
 dal-dispatch run feeder --no-plant --domain-id 7 &
 ROS_DOMAIN_ID=7 ROS_AUTOMATIC_DISCOVERY_RANGE=LOCALHOST python plant.py Master.dss --case feeder
+kill $!    # the controllers would wait for another plant
 
 Without a file, it takes feeder.dss and case.yaml from this folder.
 """
