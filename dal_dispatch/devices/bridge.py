@@ -12,9 +12,9 @@ from dal_dispatch.units.unit import Unit
 class Bridge:
     """Keeps devices at their set points, each from a thread of its own.
 
-    It starts to connect when it is made, and holds the safe set points until it is commanded.
-    Any thread may call its methods, and only `close` waits. `stopped` is as in `command`, and
-    lasts until the first one.
+    It starts to connect when it is made, and holds the safe set points until it is commanded. Any
+    thread may call its methods, and only `close` waits. `stopped` says that an order of `safe`
+    stands from the start, until the first `command` says otherwise.
     """
 
     def __init__(

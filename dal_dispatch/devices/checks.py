@@ -51,7 +51,7 @@ def find_problems(
     units: Mapping[str, Unit] | None,
     buses: Collection[str] | None = None,
 ) -> Iterator[tuple[int, tuple[str | int, ...], str]]:
-    """Each problem, after the index of its device and the keys that lead to it."""
+    """Yield each problem as its device's index, the keys that lead to it, and a message."""
     taken: dict[object, Device] = {}
     for index, device in enumerate(devices):
         unit = (units or {}).get(device.unit)
@@ -83,7 +83,7 @@ def find_problems(
 def find_meter_problems(
     devices: Sequence[Device], network: Case | Slice
 ) -> Iterator[tuple[int, tuple[str | int, ...], str]]:
-    """The same for the lines and the units that meters name."""
+    """Check the lines and the units that meters name. It yields as `find_problems` does."""
     case = network.case if isinstance(network, Slice) else network
     ends = line_ends(network)
     for index, device in enumerate(devices):
@@ -172,6 +172,7 @@ def _fix(name: str, choices: Collection[str]) -> str:
 
 
 def _clashes(device: Device, role: Role | None, taken: dict[object, Device]) -> Iterator[Fault]:
+    """Find an earlier device with the same name or address, and add this one to `taken`."""
     # A hybrid inverter is a battery, a solar unit and a meter at one Modbus id.
     part: object = role if role in (Role.SOLAR, Role.METER) else None
     if device.registers:
@@ -180,7 +181,12 @@ def _clashes(device: Device, role: Role | None, taken: dict[object, Device]) -> 
         part = role, device.power_point
     address = (*device.gateway, device.modbus_id, part)
     if device.name and device.name in taken:
-        key = "unit" if device.unit else "bus" if device.bus else "line"
+        if device.unit:
+            key = "unit"
+        elif device.bus:
+            key = "bus"
+        else:
+            key = "line"
         yield (key,), f"this {key} already has a device. Keep one."
     elif role and device.host and address in taken:
         cause = f"{label(taken[address].name)} is also modbus_id {device.modbus_id}"

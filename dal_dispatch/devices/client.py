@@ -25,11 +25,14 @@ from dal_dispatch.devices.writer import READ_BACK_S, Writer
 from dal_dispatch.units.unit import Unit
 
 DEFAULT_TOLERANCE = 0.02  # Of the unit's largest power.
-ABSURD, ABSURD_KW = 1e4, 1e7  # The same, and for a meter. A scale that is 1000 off still shows.
+# A power is rejected above this multiple of the unit's largest power, or above this many kW for a
+# meter. The bounds are wide, so that a scale that is wrong by 1000 still shows in the readings.
+ABSURD_MULTIPLE = 1e4
+ABSURD_KW = 1e7
 
 
 class Client:
-    """A device behind its driver and its writer. Methods block, and raise DeviceError.
+    """Reads one device and writes its set points. Methods block, and raise DeviceError.
 
     After an error, call `reset` before anything else.
     """
@@ -48,7 +51,9 @@ class Client:
         self._driver: Driver | None = None
         self._hang_ups = 0
         self._status = Status()
-        self._has_failed = self._sets_kvar = self._never_reverts = False
+        self._has_failed = False
+        self._sets_kvar = False
+        self._never_reverts = False
         self._held_kw: float | None = None
 
     @property
@@ -77,7 +82,7 @@ class Client:
         with self.connection.lock:
             status = self._connect().read()
         is_sized = self.role is not Role.METER and self.size_kw > 0
-        most_kw = ABSURD * self.size_kw if is_sized else ABSURD_KW
+        most_kw = ABSURD_MULTIPLE * self.size_kw if is_sized else ABSURD_KW
         self._status = _checked(status, self.role, most_kw)
         if self._has_failed:  # It may have restarted in the meantime.
             self._writer.forget()
@@ -118,18 +123,20 @@ class Client:
         return False
 
     def reset(self) -> None:
-        """Forget the connection and what it told us: another device may answer the next one."""
+        """Drop the connection and the driver, since another device may answer the next one."""
         self.connection.close()
         self._driver, self._has_failed = None, True
         self._status = replace(self._status, soc=None)
 
     def _write_last(self) -> bool:
+        """Write the state in which the device is left, and wait until it reads back so."""
         last = replace(self._setpoint(None if self.releases else self._safe_kw(), None), final=True)
         self._writer.forget()
         self._apply(last, at_once=True)
         deadline_s = time.monotonic() + READ_BACK_S
         while True:
-            self._apply(last, at_once=True)  # It reads back, and restores once that is safe.
+            # Each call reads the registers back, and restores former settings once that is safe.
+            self._apply(last, at_once=True)
             if all(write.is_held or write.if_lost for write in self.plan.lasting_writes):
                 return True
             if time.monotonic() > deadline_s:
@@ -137,6 +144,7 @@ class Client:
             time.sleep(READ_BACK_S / 10)
 
     def _safe_kw(self) -> float | None:
+        """The safe set point, cut to the device's rating and its last measured state."""
         return self._safe_limiter.limit(self.safe_kw, self._status)[0]
 
     def _setpoint(self, power_kw: float | None, kvar: float | None) -> Setpoint:
@@ -159,13 +167,14 @@ class Client:
         return is_written
 
     def _has_outlasted_its_timer(self) -> bool:
+        """Whether the device is still at its set point, long after it should have reverted."""
         held_kw, power_kw, watchdog_s = self._held_kw, self._status.power_kw, self.plan.watchdog_s
         if held_kw is None or power_kw is None or watchdog_s is None:
             return False
-        return (
-            time.monotonic() - self._writer.round_s > watchdog_s + self.device.settle_s
-            and abs(power_kw - held_kw) <= self.tolerance_kw < abs(held_kw - self.safe_kw) / 2
-        )
+        is_overdue = time.monotonic() - self._writer.round_s > watchdog_s + self.device.settle_s
+        is_still_there = abs(power_kw - held_kw) <= self.tolerance_kw
+        reversion_would_show = abs(held_kw - self.safe_kw) > 2 * self.tolerance_kw
+        return is_overdue and is_still_there and reversion_would_show
 
     def _connect(self) -> Driver:
         if self._driver is None or self._hang_ups != self.connection.hang_ups:
@@ -184,7 +193,7 @@ class Client:
 
 
 def _checked(status: Status, role: Role, most_kw: float) -> Status:
-    """A status without impossible values, and with a note of what it lacks."""
+    """Remove impossible values from a status, and list them and the missing ones as problems."""
     soc, power_kw, problems = status.soc, status.power_kw, list(status.problems)
     if power_kw is None:
         problems.append("does not report its power")

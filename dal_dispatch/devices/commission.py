@@ -40,7 +40,7 @@ class _Response(NamedTuple):
 
 
 class Commissioning:
-    """The trials of one device. Whoever calls `run` calls `leave` too, whatever happens."""
+    """Runs the trials of one device. Always call `leave` after `run`, even after an error."""
 
     def __init__(
         self,
@@ -104,7 +104,8 @@ class Commissioning:
             self._report(Finding("voltage", True, text))
 
     def _try_set_points(self, status: Status) -> None:
-        is_solar, self._has_begun = self._client.role is Role.SOLAR, True
+        self._has_begun = True
+        is_solar = self._client.role is Role.SOLAR
         # Solar power can only be lowered from what is on offer. The others start from safety.
         rest_kw = None if is_solar else self._limiter.limit(self._client.safe_kw, status)[0]
         start_kw = self._hold(rest_kw).power
@@ -114,7 +115,8 @@ class Commissioning:
             fix = "Its power may include the sun or the house, or it may ignore set points."
             self._report(Finding("at rest", False, f"{cause}. {fix}"))
         followed_kw = None
-        for step_kw in (-self._step_kw,) if is_solar else (self._step_kw, -self._step_kw):
+        steps_kw = [-self._step_kw] if is_solar else [self._step_kw, -self._step_kw]
+        for step_kw in steps_kw:
             wanted_kw = origin_kw + step_kw
             allowed_kw, reason = self._limiter.limit(wanted_kw, self._client.read())
             if allowed_kw != wanted_kw:
@@ -182,7 +184,7 @@ class Commissioning:
         return response.delay_s is not None
 
     def _try_reversion(self, setpoint_kw: float, start_kw: float, step_kw: float) -> None:
-        """Fall silent as a dead bridge would, and judge by the power alone."""
+        """Hang up as a dead bridge would, and report whether the device's power reverts."""
         client = self._client
         held_kw = self._hold(setpoint_kw, (start_kw, step_kw)).power
         if (watchdog_s := client.plan.watchdog_s) is None:
@@ -225,14 +227,15 @@ class Commissioning:
     ) -> _Response:
         """Keep a set point for up to settle_s, until the power rests where it is expected.
 
-        That is at the set point, or at the start and the step from there that `expected` gives.
-        With `kvar`, it is the reactive power that is watched.
+        `expected` is a power to start from and a step from there. Without it, the power is expected
+        at the set point. With `kvar`, the reactive power is watched instead of the active one.
         """
         client = self._client
         self._write(setpoint_kw, kvar)
         start, step = expected or (setpoint_kw, 0.0)
         full_step = self._step_kw if kvar is None else self._step_kvar
-        began_s, arrivals_s = time.monotonic(), list[float]()
+        began_s = time.monotonic()
+        arrivals_s: list[float] = []  # the times of the latest samples in a row that were there
         while True:
             power = self._measure(reactive=kvar is not None)
             elapsed_s = time.monotonic() - began_s

@@ -1,4 +1,4 @@
-"""What a device may be told: the case's limits, the device's ratings and its measured state."""
+"""Cuts set points to the case's limits, a device's ratings and its measured state."""
 
 import math
 
@@ -19,7 +19,7 @@ _ONLINE = Horizon(State(profile_step=0), 1, 1.0, Profiles(), 0.0)
 
 
 class Limiter:
-    """Cuts one stream of set points to what its unit can do."""
+    """Cuts set points to what a unit can do. It remembers a stop at a limit, for hysteresis."""
 
     def __init__(self, unit: Unit | None) -> None:
         self._unit = unit
@@ -56,7 +56,7 @@ class Limiter:
     def limit_kvar(
         self, wanted_kvar: float | None, setpoint_kw: float | None, status: Status
     ) -> float | None:
-        """The reactive set point beside an active power. None if the case leaves no range."""
+        """Cut a reactive set point to the range at this active power. None if there is no range."""
         unit = self._unit
         if wanted_kvar is None or unit is None or unit.min_kvar == unit.max_kvar == 0:
             return None

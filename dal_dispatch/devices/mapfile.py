@@ -77,7 +77,7 @@ def format_devices(devices: Sequence[Device]) -> str:
 
 
 def _with_family(entry: Node) -> Node:
-    """An entry with the keys of its family, where it has none of its own."""
+    """Add the keys of an entry's family to the entry. The entry's own keys win."""
     name = entry.find("family")
     if name is entry or not isinstance(name.value, str):
         return entry
@@ -86,7 +86,7 @@ def _with_family(entry: Node) -> Node:
 
 
 def _at_line(node: Node, line: int) -> Node:
-    """A family's keys, as if they stood where the family is named."""
+    """Copy a tree of nodes onto one line, so that errors point to where the family is named."""
     if isinstance(node.value, dict):
         return Node({key: _at_line(child, line) for key, child in node.value.items()}, line)
     if isinstance(node.value, list):
@@ -104,7 +104,10 @@ def _merged(usual: Node | None, own: Node) -> Node:
 def _read_entry(document: Document, entry: Node) -> Device:
     keys = entry.value if isinstance(entry.value, dict) else {}
     unit, bus = (keys[key].value if key in keys else None for key in ("unit", "bus"))
-    name = label(unit if isinstance(unit, str) else f"bus {bus}" if isinstance(bus, str) else "")
+    if isinstance(unit, str):
+        name = label(unit)
+    else:
+        name = label(f"bus {bus}" if isinstance(bus, str) else "")
     values = document.fields(entry, _Entry, name)
     if keys and not (keys.keys() & {"unit", "bus"} or ("line" in keys and keys["line"].value)):
         fix = "Add it, or `bus` for a meter of load, or `line` for a meter on a line."

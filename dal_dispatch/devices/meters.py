@@ -33,7 +33,7 @@ def line_ends(network: Case | Slice) -> list[LineEnd]:
 
 
 def matching_ends(device: Device, ends: Sequence[LineEnd]) -> list[LineEnd]:
-    """The ends that a meter's `line` can mean. In a sound map there is one."""
+    """The line ends that match a meter's `line`. In a valid map there is exactly one."""
     parallel = [end for end in ends if (end.bus, end.far_bus) == device.line[:2]]
     if len(device.line) < 3:
         return parallel
@@ -44,13 +44,15 @@ def units_behind(meter: Device, devices: Sequence[Device], case: Case) -> list[s
     """The units whose power a bus's meter sees beside the load."""
     if not isinstance(meter.net, bool):
         return list(meter.net)
+    if not meter.net:
+        return []
     grid = {unit.id for unit in case.grid}
     at_bus = [one.unit for one in devices if one.unit and one.bus_in(case) == meter.bus]
-    return [unit for unit in at_bus if meter.net and unit not in grid]
+    return [unit for unit in at_bus if unit not in grid]
 
 
 class LoadMeter:
-    """The load of a bus: what its meter shows, and what the units behind that meter supply.
+    """Works out the load of a bus: its meter's power plus that of the units behind the meter.
 
     Those devices are not read at the same moment, so a unit's jump would show as a spike of load.
     The median over a few polls removes that.

@@ -91,7 +91,7 @@ class Connection:
 
     @property
     def hang_ups(self) -> int:
-        """Grows whenever the connection ends. Another device may answer the next one."""
+        """How often the connection has ended. After each time, another device may answer."""
         return self._gateway.hang_ups
 
     @property
@@ -108,7 +108,7 @@ class Connection:
         return words
 
     def write(self, address: int, words: list[int]) -> None:
-        """With function 16, unless the map asks for function 6 or the device refuses 16."""
+        """Write with function 16, or with 6 if the map asks for that or the device refuses 16."""
         is_single = len(words) == 1
         if not (self._lacks_16 or (self._prefers_6 and is_single)):
             try:
@@ -116,10 +116,8 @@ class Connection:
                 return
             except RefusedError as error:
                 # Kostal calls the address illegal if function 16 brings a single word.
-                if error.code != ILLEGAL_FUNCTION and (error.code, is_single) != (
-                    ILLEGAL_ADDRESS,
-                    True,
-                ):
+                wants_6 = is_single and error.code == ILLEGAL_ADDRESS
+                if error.code != ILLEGAL_FUNCTION and not wants_6:
                     raise
         for offset, word in enumerate(words):
             self._request("write_register", address + offset, value=word)

@@ -25,7 +25,7 @@ class Role(Enum):
 
     @classmethod
     def of(cls, unit: Unit | None) -> "Role":
-        """A device without a unit measures the load of a bus, or the flow on a line."""
+        """The role of a unit's device. A device without a unit is a meter of a bus or a line."""
         return ROLES[unit.kind] if unit else cls.METER
 
 
@@ -64,7 +64,7 @@ class Device:
 
     @property
     def name(self) -> str:
-        """What its readings and problems go by."""
+        """The name under which its readings and problems are reported."""
         if self.unit or not (self.bus or self.line):
             return self.unit
         return f"bus {self.bus}" if self.bus else f"line {'-'.join(self.line)}"
@@ -88,10 +88,10 @@ class Device:
 
     @property
     def guards_flash(self) -> bool:
-        """Whether the map asks for as few writes as possible.
+        """Whether to write as seldom as possible, since the registers may be in flash memory.
 
-        Without the key, only a basic register map is rewritten. Users of the other maps were
-        promised that a set point is written once, and their registers may be in flash.
+        Without `guard_flash` in the map, this holds for every register map but a basic one, whose
+        set point is rewritten at every poll.
         """
         if self.guard_flash is not None:
             return self.guard_flash
@@ -99,7 +99,11 @@ class Device:
 
 
 def safe_setpoint_kw(device: Device, unit: Unit | None, *, stopped: bool = False) -> float:
-    """What a device is held at without a command. `stopped` says that an order of `safe` stands."""
+    """The set point that a device is held at while it has no command.
+
+    It is the map's `safe_kw`, or a solar unit's fallback limit, or else the power nearest to 0.
+    `stopped` says that an order of `safe` stands, under which the fallback limit does not apply.
+    """
     if device.safe_kw is not None:
         return device.safe_kw
     if isinstance(unit, Solar) and unit.fallback_kw is not None and not (stopped or device.on_exit):
@@ -135,7 +139,7 @@ class Voltage:
 
 @dataclass(frozen=True, kw_only=True)
 class Reading:
-    """The latest news of a device. A value that is not known is None, never a stale number.
+    """The latest state of a device. A value that is not known is None, never a stale number.
 
     `settled` says that the reading was taken after the latest changed set point was written, and
     that it matches it or the settling time is over. A device that is offline is never settled.
@@ -255,7 +259,10 @@ class RefusedError(DeviceError):
 
 
 class Driver(Protocol):
-    """One way of talking to a device. Both methods only read, block, and raise DeviceError."""
+    """Reads a device and plans its writes. Both methods only read, block, and raise DeviceError.
+
+    The writer carries the plan out.
+    """
 
     def read(self) -> Status: ...
 

@@ -29,7 +29,7 @@ from dal_dispatch.units.thermal_load import POSSIBLE_C
 
 
 def in_kw(register: Register, device: Device) -> Register:
-    """A register that counts in percent of the rating, as one that counts in kW."""
+    """Convert a register that counts in percent of the rating to one that counts in kW."""
     if not (register.percent and device.rating_kw):
         return register
     return replace(register, scale=register.scale * device.rating_kw / 100, percent=False)
@@ -52,7 +52,7 @@ class PlainDriver:
         self._connection, self._device, self._map = connection, device, registers
         self._rating_kw = device.rating_kw or math.inf
         self._history, self._unlimited_kw = history, unlimited_kw
-        # Each round writes all of such a map, and its registers need not be readable.
+        # A basic map is written whole in every round, so its registers need not be readable.
         self._reads_back = device.guards_flash or not registers.is_basic
 
     def read(self) -> Status:
@@ -74,7 +74,7 @@ class PlainDriver:
         )
 
     def _voltage(self) -> Voltage | None:
-        """A voltage that the device refuses to tell is unknown, and the device still of use."""
+        """Read the voltages. One that the device refuses to give is left out, without an error."""
         volts = []
         for name in RegisterMap.VOLTAGES:
             with contextlib.suppress(RefusedError):
@@ -131,7 +131,7 @@ class PlainDriver:
         return [lowered, direction, magnitude]
 
     def _under_control(self, writes: list[Write]) -> list[Write]:
-        """Some writes, with `take_control` before them.
+        """Put the writes of `take_control` before these writes.
 
         Taking control would bring stale values into force, so the new ones are tried first. They
         are written again afterwards, since many devices ignore them until then.
@@ -148,6 +148,7 @@ class PlainDriver:
         return [self._write(name, one, one.value, is_setting=True) for name, one in constants]
 
     def _release(self, setpoint: Setpoint) -> Plan:
+        """Plan the writes that hand the device back to its own control."""
         # The set point that stays behind is harmless, should the device go on using it.
         writes = self._power_writes(self._left_behind(setpoint))
         if setpoint.kvar is not None:
@@ -178,13 +179,17 @@ class PlainDriver:
         return modes + self._named(values, NOT_RESTORED)
 
     def _left_behind(self, setpoint: Setpoint) -> float:
+        """The set point that stays in the registers after a reversion or a release."""
         is_free = self._unlimited_kw is not None and not setpoint.holds
         return self._or_unlimited(None if is_free else setpoint.safe_kw) or 0.0
 
     def _or_unlimited(self, power_kw: float | None) -> float | None:
+        """Cut a set point to the rating. None becomes the set point that lifts a limit, if any."""
         if power_kw is None and self._unlimited_kw is not None:
             return math.copysign(self._device.rating_kw or self._unlimited_kw, self._unlimited_kw)
-        return power_kw and clamp(power_kw, -self._rating_kw, self._rating_kw)
+        if not power_kw:
+            return power_kw
+        return clamp(power_kw, -self._rating_kw, self._rating_kw)
 
     def _named(self, values: dict[str, float], if_lost: str = "") -> list[Write]:
         """Writes for those of these registers that the map has."""
@@ -223,6 +228,6 @@ class PlainDriver:
 
 
 def _followed_by(writes: list[Write], later: list[Write]) -> list[Write]:
-    """Both lists in order, without those of the first that the second would overwrite."""
+    """Join two lists of writes, leaving out those of the first that the second overwrites."""
     overwritten = {write.register.address for write in later}
     return [write for write in writes if write.register.address not in overwritten] + later

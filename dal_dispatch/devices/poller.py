@@ -28,7 +28,11 @@ SETTLING_POLL_S = 0.05
 
 @dataclass(frozen=True)
 class _Order:
-    """A power to hold. A changed command is a new object, and a repeated one is not."""
+    """The set points to hold.
+
+    Orders are compared by identity to tell whether the command has changed: a repeated command
+    keeps its object.
+    """
 
     power_kw: float  # infinite for a solar inverter that is not curtailed
     kvar: float | None = None
@@ -47,17 +51,17 @@ class _Refusal:
 
 
 class Poller:
-    """One device and its thread. No public method but `join` ever waits."""
+    """Polls one device and writes its set points, from a thread. Only `join` ever waits."""
 
     def __init__(self, device: Device, unit: Unit | None, *, stopped: bool = False) -> None:
         self._device = device
 
-        # The thread's own.
+        # Used by the polling thread, without the lock.
         self._client = Client(device, unit)
         self._client.is_stopped = stopped
         self._limiter = Limiter(unit)
         self._settling: Settling | None = None
-        self._written: _Order | None = None  # the order that it is about
+        self._written: _Order | None = None  # the order that `_settling` follows
         self._refusal: _Refusal | None = None
         self._is_left_safe = False
 
@@ -93,7 +97,7 @@ class Poller:
         else:
             # To the watt, so that a solver's noise neither picks a direction nor costs a write.
             power_kw = math.inf if released and self._is_solar else round(power_kw, 3)
-            order = _Order(power_kw, kvar and round(kvar, 3))
+            order = _Order(power_kw, None if kvar is None else round(kvar, 3))
         with self._lock:
             current = self._current_order()
             self._expires_s = time.monotonic() + valid_s
@@ -121,7 +125,7 @@ class Poller:
         return self._client.role is Role.SOLAR
 
     def _safe_order(self, cause: str = "") -> _Order:
-        problem = cause and f"holds its safe set point: {cause}"
+        problem = f"holds its safe set point: {cause}" if cause else ""
         return _Order(self._client.safe_kw, problem=problem, is_safe=True)
 
     def _current_order(self) -> _Order:
@@ -149,8 +153,8 @@ class Poller:
                     # However fast the commands come, the polls do not.
                     self._stopping.wait(began_s + min(pause_s, SETTLING_POLL_S) - time.monotonic())
         self._publish(Reading(problem="the bridge is closed"), None)
-        if retry_s > FIRST_RETRY_S:  # On a shared connection, those that answer go first.
-            time.sleep(FIRST_RETRY_S * self._client.connection.is_shared)
+        if retry_s > FIRST_RETRY_S and self._client.connection.is_shared:
+            time.sleep(FIRST_RETRY_S)  # The devices that answer are left safe first.
         self._is_left_safe = self._client.leave()
 
     def _fail(self, error: Exception, *, is_repeated: bool) -> None:
@@ -195,10 +199,11 @@ class Poller:
             kvar = None
 
         settling, settled = self._settling, client.role is Role.METER
-        if settling and self._written is order and settling.is_about(setpoint_kw):
+        if settling and self._written is order and settling.matches(setpoint_kw):
             has_arrived, misses = settling.judge(status, kvar, read_at_s)
             settled |= has_arrived or read_at_s - settling.since_s >= device.settle_s
-            problems += misses if settled else []
+            if settled:
+                problems += misses
         elif is_written:
             settling = Settling(client.role, setpoint_kw, client.tolerance_kw, time.monotonic())
         else:

@@ -17,7 +17,7 @@ Rows = list[tuple[str, str]]
 
 @dataclass(frozen=True)
 class Use:
-    """One thing that the device can be to the bridge."""
+    """One role that the device can take, with what was found and its entry for a map."""
 
     role: Role
     rows: Rows
@@ -31,7 +31,10 @@ class Survey:
 
 
 def probe(device: Device) -> Survey:
-    """Raises DeviceError if the device cannot be reached, or does not speak SunSpec."""
+    """Read a device's facts and its possible roles.
+
+    Raises DeviceError if the device cannot be reached, or does not speak SunSpec.
+    """
     connection = Connection(device)
     try:
         models = Models(connection)
@@ -47,10 +50,10 @@ def _facts(models: Models) -> Iterator[tuple[str, str]]:
     active = (*ratings.AC, *ratings.CHARGE, *ratings.DISCHARGE, ratings.WINDOW)
     reactive = (*ratings.INJECTION, *ratings.ABSORPTION)
     rated = [*_values(models, active, "kW"), *_values(models, reactive, "kvar")]
-    yield from (("rating", text) for text in rated or ["not given"])
-    yield from (
-        ("power", text) for text in _values(models, measurements.POWERS, "kW") or ["not given"]
-    )
+    for text in rated or ["not given"]:
+        yield "rating", text
+    for text in _values(models, measurements.POWERS, "kW") or ["not given"]:
+        yield "power", text
     for name in measurements.SOCS:
         if (percent := models[name]) is not None:
             yield "SoC", f"{percent:g}% in {name}"
@@ -146,4 +149,4 @@ def _form(driver: SunSpecDriver, control: Control) -> str:
         return control.name
     base = driver.base_kw(control)
     share = f"in percent of {base:g} {unit}" if base else "in percent"
-    return f"{control.name}, {'a limit ' * control.is_limit}{share}"
+    return f"{control.name}, a limit {share}" if control.is_limit else f"{control.name}, {share}"

@@ -99,7 +99,7 @@ class RegisterMap:
         return {f"{key} entry {number}": one for number, one in enumerate(getattr(self, key), 1)}
 
     def quantities(self, power_kw: float) -> dict[str, float]:
-        """A set point as what each of its registers is to hold, in the order of writing."""
+        """The value of each register that makes up a set point, in the order of writing."""
         if self.current:
             amps = abs(power_kw) / self.current.kw_per_amp
             return {"current": amps if round(amps, 6) >= self.current.min_amps else 0.0}

@@ -47,6 +47,7 @@ class Register:
         return range(self.address, self.address + self.size)
 
     def holds(self, value: float) -> bool:
+        """Whether a quantity fits into the register."""
         _, least, greatest = TYPES[self.type]
         return least <= value / self.scale <= greatest
 
@@ -70,7 +71,8 @@ class Register:
 
     def blank(self) -> list[int]:
         """The words that say "not available", or zeros if there are none."""
-        return self._ordered(to_words((*self._markers(), 0)[0].to_bytes(2 * self.size, "big")))
+        marker = next(iter(self._markers()), 0)
+        return self._ordered(to_words(marker.to_bytes(2 * self.size, "big")))
 
     def _markers(self) -> list[int]:
         given = NOT_AVAILABLE[self.type] if self.not_available is None else self.not_available

@@ -18,10 +18,11 @@ _LONGEST_VALIDITY_S = 600.0
 
 
 class Rig:
-    """The devices of one subsystem. Only `close` waits.
+    """Passes commands to the devices of one subsystem, and collects their readings.
 
-    No device switches load off. With `simulated_loads`, a plant stands in for the buses that have
-    no meter, and may shed their load. `stopped` says that an order of `safe` stands from the start.
+    Only `close` waits. No device switches load off. With `simulated_loads`, a plant stands in for
+    the buses that have no meter, and may shed their load. `stopped` says that an order of `safe`
+    stands from the start.
     """
 
     def __init__(
@@ -42,11 +43,11 @@ class Rig:
         sensors = [one for one in devices if case.network == "ac" and not one.ignore_voltage]
         self._sensors = {one.name: VoltageSensor(one, case) for one in sensors}
         self._unswitched = [*self._loads] if simulated_loads else [bus.id for bus in case.buses]
-        self._commanded = self._settled = (0, 0)  # run and step
+        self._commanded = self._settled = (0, 0)  # the run and the step of a command
         self._quiet_until = time.monotonic() + _FIRST_CONTACT_S
 
     def command(self, commands: Commands) -> None:
-        """A unit without a set point takes its safe one."""
+        """Send every device its set point. A unit that has none takes its safe one."""
         self._commanded = commands.run, commands.step
         self._bridge.command(
             {unit: commands.setpoint_kw.get(unit) for unit in self._roles},
@@ -84,10 +85,11 @@ class Rig:
         voltage_pu, phase_voltage_pu = by_bus(
             (sensor, found[name].voltage) for name, sensor in self._sensors.items()
         )
+        run, step = self._settled
         return Readings(
             subsystem=self._subsystem,
-            run=self._settled[0],
-            step=self._settled[1],
+            run=run,
+            step=step,
             power_kw=power_kw,
             power_kvar=known("power_kvar", self._roles),
             soc=soc,

@@ -8,7 +8,7 @@ STEADY_S = 1.0  # A device that rests below its limit for this long has settled.
 
 
 class Settling:
-    """The time since one set point was written. A set point of None is a lifted limit."""
+    """Watches a device approach one set point. A set point of None is a lifted limit."""
 
     def __init__(
         self, role: Role, setpoint_kw: float | None, tolerance_kw: float, now_s: float
@@ -18,21 +18,21 @@ class Settling:
         self._rests_at_kw, self._rests_since_s = math.inf, now_s
         self._has_rested = False
 
-    def is_about(self, setpoint_kw: float | None) -> bool:
-        """Whether another set point is as good as this one."""
+    def matches(self, setpoint_kw: float | None) -> bool:
+        """Whether a power equals the set point, within the tolerance."""
         if setpoint_kw is None or self._setpoint_kw is None:
             return setpoint_kw is self._setpoint_kw
         return self._is_near(setpoint_kw, self._setpoint_kw)
 
     def judge(self, status: Status, kvar: float | None, now_s: float) -> tuple[bool, list[str]]:
-        """Whether the device has arrived, and how it is off its set points."""
+        """Return whether the device has settled, and a message for each set point it misses."""
         power_kw, setpoint_kw, misses = status.power_kw, self._setpoint_kw, []
         if power_kw is None:
             return False, []
         if not self._is_near(power_kw, self._rests_at_kw):
             self._rests_at_kw, self._rests_since_s = power_kw, now_s
         self._has_rested |= now_s - self._rests_since_s >= STEADY_S
-        has_arrived = self.is_about(power_kw)
+        has_arrived = self.matches(power_kw)
         if not has_arrived and self._is_within_its_limit(power_kw):
             has_arrived = self._has_rested
         elif not has_arrived:
@@ -43,7 +43,10 @@ class Settling:
         return has_arrived and not misses, misses
 
     def _is_within_its_limit(self, power_kw: float) -> bool:
-        """Solar power and loads may rightly fall short, for want of sun or of a vehicle."""
+        """Whether the set point is only an upper limit, and the power stays below it.
+
+        Solar power and loads may rightly fall short, for want of sun or of a vehicle.
+        """
         if self._setpoint_kw is None:
             return True
         if self._role is Role.SOLAR:

@@ -38,7 +38,11 @@ class VoltageSensor:
         self._phases = (unit_phase or case.bus_phases[bus.id] or PHASES).replace(NEUTRAL, "")
 
     def per_unit(self, voltage: Voltage | None) -> dict[str, float]:
-        """A reading by the network's phases, or by "" if those are not known. It may be empty."""
+        """Convert a reading to per-unit voltages by phase. An unusable reading gives none.
+
+        If its values cannot be matched to the network's phases, the one furthest from 1 p.u. is
+        given under the key "".
+        """
         if voltage is None:
             return {}
         self.nominal_volts = self.nominal_volts or self._fitting_nominal(voltage)
@@ -50,14 +54,17 @@ class VoltageSensor:
         return {"": max(values, key=lambda pu: abs(pu - 1))}
 
     def problem(self, voltage: Voltage | None) -> str:
-        """Why a reading is of no use, or nothing."""
+        """Why a reading cannot be used, or "" if it can."""
         if voltage is None or self.per_unit(voltage):
             return ""
         cause = f"reports {max(voltage.volts):g} V, which fits no nominal voltage and is not used"
         return f"{cause}. Check its scale, or give it nominal_volts in the map"
 
     def _fitting_nominal(self, voltage: Voltage) -> float | None:
-        """The first that fits of the bus's voltage level, the device's own, and a standard one."""
+        """Choose a nominal voltage that fits a reading.
+
+        The bus's voltage level is tried first, then what the device states, then standard levels.
+        """
         stated = [self._base_volts / SQRT_3, self._base_volts]
         if own := voltage.nominal_volts:
             # It may be meant between phases: between the two of a split phase, or between three.

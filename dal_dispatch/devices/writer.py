@@ -39,7 +39,7 @@ class Writer:
         self.change_s = -math.inf  # and the last one that changed a value
 
     def forget(self) -> None:
-        """Assume nothing about what the device holds, as after it may have restarted."""
+        """Forget what was written, since the device may have restarted."""
         self._sent.clear()
         self.change_s = -math.inf
 
@@ -60,18 +60,15 @@ class Writer:
         return True
 
     def problems(self, plan: Plan, now_s: float) -> list[str]:
-        """What the device has refused, or has had time to show and does not."""
+        """List the writes that the device has refused, or does not show after READ_BACK_S."""
         found = []
         for write in plan.lasting_writes:
             sent = self._sent.get(write.name)
             if sent is None or sent.words != write.words:
                 continue
             cause = sent.refusal
-            if (
-                not cause
-                and not write.is_held
-                and (sent.rewrites or now_s > sent.at_s + READ_BACK_S)
-            ):
+            had_time = sent.rewrites or now_s > sent.at_s + READ_BACK_S
+            if not cause and not write.is_held and had_time:
                 cause = f"does not keep {write.name}, which reads {write.holds:g}"
                 cause += f" after a write of {write.register.decode(write.words):g}"
             if cause:

@@ -31,7 +31,10 @@ class Bank(ABC):
         self.remaining_s = self._reversion_s()
 
     def advance(self, wall_s: float, speed: float) -> None:
-        """Let time pass. The timer keeps to the wall clock, as the bridge that restarts it does."""
+        """Let `wall_s` pass. `speed` speeds up the machine, but not its reversion timer.
+
+        The timer keeps to the wall clock because the bridge, which restarts it, does.
+        """
         self.machine.follow(*self._setpoints(), wall_s * speed)
         if 0 < self.remaining_s <= wall_s:
             self._revert()
@@ -47,7 +50,7 @@ class Bank(ABC):
 
     @abstractmethod
     def _setpoints(self) -> tuple[float | None, float]:
-        """The active one, which is None under the machine's own control, and the reactive one."""
+        """The set points in kW and in kvar. The first is None under the machine's own control."""
 
     @abstractmethod
     def _reversion_s(self) -> float: ...
@@ -61,7 +64,7 @@ class Bank(ABC):
 
 
 class PlainBank(Bank):
-    """The registers of a plain map, and no others."""
+    """Shows a machine through exactly the registers that a plain map lists."""
 
     def __init__(self, machine: Machine, device: Device, registers: RegisterMap) -> None:
         super().__init__(machine)
@@ -99,8 +102,10 @@ class PlainBank(Bank):
         if registers.setpoint:
             return self._get("setpoint") or 0.0
         if direction := registers.direction:
-            ways: dict[float | None, float] = {direction.charge: -charge_kw}
-            return (ways | {direction.discharge: discharge_kw}).get(self._get("direction"), 0.0)
+            code = self._get("direction")
+            if code == direction.discharge:
+                return discharge_kw
+            return -charge_kw if code == direction.charge else 0.0
         if registers.magnitude:
             return -charge_kw if self.machine.role is Role.LOAD else discharge_kw
         return discharge_kw - charge_kw
@@ -113,10 +118,18 @@ class PlainBank(Bank):
 
     def _show(self) -> None:
         machine = self.machine
-        phases = (*machine.volts, None, None, None)[:3]
-        states = machine.soc, machine.temperature_c
-        values = machine.measured_kw, machine.measured_kvar, *states, phases[0], *phases
-        for name, value in zip(RegisterMap.MEASURED, values, strict=True):
+        phase_volts = dict(zip("abc", machine.volts, strict=False))
+        values = {
+            "power": machine.measured_kw,
+            "reactive_power": machine.measured_kvar,
+            "soc": machine.soc,
+            "temperature": machine.temperature_c,
+            "voltage": phase_volts.get("a"),
+            "voltage_a": phase_volts.get("a"),
+            "voltage_b": phase_volts.get("b"),
+            "voltage_c": phase_volts.get("c"),
+        }
+        for name, value in values.items():
             if name in self._named:
                 self._store(self._named[name], value)
 

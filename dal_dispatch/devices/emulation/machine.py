@@ -17,8 +17,10 @@ from dal_dispatch.units.unit import Unit
 
 
 class Machine:
-    """Ramps to its set point. Like real hardware, it knows its ratings but not the case's policy:
-    a battery runs until it is empty or full, and a generator may run below min_kw.
+    """An emulated unit that ramps to its set point.
+
+    Like real hardware, it knows its ratings but not the case's policy: a battery runs until it is
+    empty or full, and a generator may run below min_kw.
     """
 
     rise_s = 0.2  # emulated time from standstill to full power
@@ -46,7 +48,7 @@ class Machine:
         return self.power_kvar
 
     def follow(self, setpoint_kw: float | None, setpoint_kvar: float, seconds: float) -> None:
-        """Let time pass under the set points that it does not ignore."""
+        """Let time pass at these set points, unless an event has made it ignore them."""
         self.power_kvar = setpoint_kvar if self.follows_kvar else 0.0
         self.advance(setpoint_kw if self.follows_kw else None, seconds)
 
@@ -128,7 +130,7 @@ class Heater(Machine):
 
 
 class Meter(Machine):
-    """A meter of a grid connection or a line, which shows what a power flow tells it."""
+    """A meter of a grid connection or a line. The emulated network sets its `flow_kva`."""
 
     def __init__(self, case: Case, unit: Unit | None) -> None:
         super().__init__(case, unit)
@@ -147,7 +149,7 @@ class Meter(Machine):
 
 
 class BusMeter(Machine):
-    """It shows the load of a bus, less the power of the machines behind it."""
+    """A meter that shows the load of a bus, less the power of the machines behind it."""
 
     def __init__(self, case: Case, bus_id: str, behind: Sequence[Machine]) -> None:
         super().__init__(case, None)
@@ -164,20 +166,21 @@ class BusMeter(Machine):
         return None
 
 
-_MACHINES: dict[Role, Any] = {
-    Role.BATTERY: Battery,
-    Role.GENERATOR: Engine,
-    Role.SOLAR: SolarInverter,
-    Role.LOAD: Charger,
-    Role.METER: Meter,
+_MACHINES: dict[str, Any] = {  # by kind of unit
+    Role.BATTERY.value: Battery,
+    Role.GENERATOR.value: Engine,
+    Role.SOLAR.value: SolarInverter,
+    Role.LOAD.value: Charger,
+    Role.METER.value: Meter,
+    ThermalLoad.kind: Heater,
 }
 
 
 def unit_machines(case: Case) -> dict[str, Machine]:
     """A machine for each unit of a kind that can be emulated. A grid connection's is its meter."""
-    kinds = {role.value: kind for role, kind in _MACHINES.items()}
-    kinds[ThermalLoad.kind] = Heater
-    return {unit.id: kinds[unit.kind](case, unit) for unit in case.units if unit.kind in kinds}
+    return {
+        unit.id: _MACHINES[unit.kind](case, unit) for unit in case.units if unit.kind in _MACHINES
+    }
 
 
 def machine_for(

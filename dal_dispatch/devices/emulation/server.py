@@ -71,13 +71,18 @@ def answer(bank: Bank, request: bytes) -> bytes:
             return bytes([function, 2 * number]) + to_bytes(words)
         if function == WRITE_ONE:
             bank.write(address, [number])
-        elif function == WRITE_MANY and 0 < 2 * number == len(request) - 6 == request[5]:
+        elif function == WRITE_MANY and _has_words(request, number):
             bank.write(address, to_words(request[6:]))
         else:
             return _refusal(request, ILLEGAL_VALUE)
     except KeyError:
         return _refusal(request, ILLEGAL_ADDRESS)
     return request[:5]
+
+
+def _has_words(request: bytes, count: int) -> bool:
+    """Whether both the length and the byte count of a write fit `count` words."""
+    return count > 0 and len(request) == 6 + 2 * count and request[5] == 2 * count
 
 
 def _refusal(request: bytes, code: int) -> bytes:

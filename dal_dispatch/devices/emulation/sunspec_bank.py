@@ -47,7 +47,11 @@ _BLANK = {"u": [0xFFFF], "i": [0x8000], "I": [0x8000, 0], "F": [0x7FC0, 0], "z":
 
 
 class SunSpecBank(Bank):
-    """The 700 series from address 40000 on, or model 203 for a meter, and what the map names."""
+    """Shows a machine as a SunSpec device, from address 40000 on.
+
+    A unit has the models of the 700 series, and a meter has model 203. The models of any points
+    that the map names are added.
+    """
 
     def __init__(self, machine: Machine, device: Device) -> None:
         super().__init__(machine)
@@ -59,12 +63,15 @@ class SunSpecBank(Bank):
         self._controls = [one for one in (self._control, self._reactive) if one]
         terms = parse_sum(device.power_point or ("701.W" if self._control else "203.W"))
         self._terms = {name: -n if device.invert_power else n for name, n in terms.items()}
-        self._turn = -1 if device.invert_setpoint else 1
+        self._setpoint_sign = -1 if device.invert_setpoint else 1
         self._base_w = 1e3 * (device.rating_kw or machine.size_kw)
 
         models = {COMMON, *(split(name)[0] for name in terms), *(c.model for c in self._controls)}
-        models |= {701, 702} if self._control else set()
-        self._lay_out(sorted(models | ({713} if role is Role.BATTERY else set())))
+        if self._control:
+            models |= {701, 702}
+        if role is Role.BATTERY:
+            models.add(713)
+        self._lay_out(sorted(models))
         self._identify(device)
         for name in terms:
             self._implement(name, machine.size_kw * 1e3)
@@ -121,14 +128,14 @@ class SunSpecBank(Bank):
             self._implement("124.WChaMax", self._base_w, self._base_w)
 
     def _offer(self, control: Control) -> None:
-        values = [control.value, control.reversion_value, "InWRte" * (control.model == 124)]
-        settings = [
-            control.enable,
-            control.timer,
-            control.reversion_enable,
-            *(control.mode or ())[:1],
-        ]
-        for point in filter(None, (*values, *settings)):
+        """Implement the points of a control, and make them writable."""
+        points = [control.value, control.reversion_value]
+        if control.model == 124:
+            points.append("InWRte")
+        points += [control.enable, control.timer, control.reversion_enable]
+        if control.mode:
+            points.append(control.mode.point)
+        for point in filter(None, points):
             name = f"{control.model}.{point}"
             self._implement(name, 100 if control.percent_of else max(self._base_w / 1e4, 3e4))
             self.writable.update(self._place(name).addresses)
@@ -172,13 +179,14 @@ class SunSpecBank(Bank):
     def _setpoints(self) -> tuple[float | None, float]:
         power_kw, control = self._in_force_kw(self._control), self._control
         if power_kw and control and not control.is_limit:
-            power_kw *= self._turn
+            power_kw *= self._setpoint_sign
         return power_kw, self._in_force_kw(self._reactive) or 0.0
 
     def _in_force_kw(self, control: Control | None) -> float | None:
         if not control or self._point(control, control.enable) == 0:
             return None
-        if control.mode and self._point(control, control.mode[0]) not in (None, control.mode[1]):
+        mode = control.mode
+        if mode and self._point(control, mode.point) not in (None, mode.value):
             return None
         value = self._point(control, control.value) or 0.0
         return (value * self._base_w / 100 if control.percent_of else value) / 1e3
@@ -199,17 +207,18 @@ class SunSpecBank(Bank):
         machine = self.machine
         left_kw = machine.measured_kw
         for name, sign in self._terms.items():
-            # Of several points, the first that can show the power does.
-            is_taker = len(self._terms) == 1 or (left_kw or 0) * sign > 0
             if left_kw is None:
                 self.put({name: None})
                 continue
+            # Of several points, the first whose sign fits the power shows all of it.
+            is_taker = len(self._terms) == 1 or left_kw * sign > 0
             # A meter's point comes back after a flow without a solution.
             if isinstance(machine, Meter) or self.get(name) is not None:
                 self.put({name: left_kw * sign * 1e3 if is_taker else 0.0})
             left_kw = 0.0 if is_taker else left_kw
         if self._reactive_power:
-            (name, sign), kvar = self._reactive_power, machine.measured_kvar
+            name, sign = self._reactive_power
+            kvar = machine.measured_kvar
             self.put({name: None if kvar is None else sign * kvar * 1e3})
         for name, volts in zip_longest(self._voltages, machine.volts[: len(self._voltages)]):
             self.put({name: volts})

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import ClassVar, Literal, TypeAlias
+from typing import ClassVar, Literal, NamedTuple, TypeAlias
 
 from dal_dispatch.arrays import clamp
 from dal_dispatch.devices.model import (
@@ -22,6 +22,13 @@ DISABLED, ENABLED = 0, 1
 
 # The ratings that a percentage can refer to.
 Base: TypeAlias = Literal["WMax", "VArMax", "WChaMax"]
+
+
+class Mode(NamedTuple):
+    """The point that selects among the forms of a set point, and its value for one form."""
+
+    point: str
+    value: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +58,7 @@ class Control:
     enable: str
     timer: str
     percent_of: Base | None = None
-    mode: tuple[str, int] | None = None
+    mode: Mode | None = None
     reversion_value: str = ""
     reversion_enable: str = ""
     remaining: str = ""
@@ -63,21 +70,26 @@ class Control:
 
     @property
     def own_points(self) -> set[str]:
-        """The points that set it apart from the other forms of its function."""
-        return {self.name, *([f"{self.model}.{self.mode[0]}"] if self.mode else [])}
+        """The names of the points that it does not share with other forms of the set point."""
+        if self.mode:
+            return {self.name, f"{self.model}.{self.mode.point}"}
+        return {self.name}
 
     def is_in(self, block: Block) -> bool:
         return block[self.value] is not None
 
     def plan(self, block: Block, target: Target, original: Mapping[str, float]) -> Plan:
-        """`original` holds what points were before the bridge first wrote to them."""
+        """Plan the writes that bring the control to a target.
+
+        `original` holds the values of points from before the bridge first wrote to them.
+        """
         if target.value is None:
             return Plan(list(self._release(block, target, original)))
         # The timer is armed before there is anything to revert, and the value is in place before
         # the mode and the switch that would bring a stale one into force.
         writes = [*self._arm(block, target), *self._set(block, target.value)]
         if self.mode:
-            writes += self._write(block, *self.mode)
+            writes += self._write(block, self.mode.point, self.mode.value)
         writes += self._write(block, self.enable, self.switched_on, repeat=not target.guards_flash)
         if (timer_s := block[self.timer]) is None:
             return Plan(writes, problems=[NO_TIMER])
@@ -100,9 +112,10 @@ class Control:
         yield from self._write(block, self.timer, seconds, repeat=repeat, if_lost=MAY_NOT_REVERT)
 
     def _reversion_s(self, block: Block, target: Target) -> int:
-        """The time to set. A timer that can only switch off is stopped where that does harm.
+        """The time to set on the reversion timer, or 0 to keep it stopped.
 
-        It would end the set point that the bridge leaves behind, or lift a limit that is to hold.
+        A timer without a reversion value can only switch the control off. It stays stopped where
+        that would end the set point that the bridge leaves behind, or lift a limit that is to hold.
         """
         can_hold = block[self.reversion_value] is not None
         must_stay_on = target.final or (self.is_limit and target.holds)
@@ -129,12 +142,15 @@ class Control:
         if restores:
             yield from self._restore(block, original, self.timer)
             if self.mode:
-                yield from self._restore(block, original, self.mode[0])
+                yield from self._restore(block, original, self.mode.point)
 
     def _had_standing_limit(
         self, block: Block, target: Target, original: Mapping[str, float]
     ) -> bool:
-        """Whether a limit was in force that no bridge left: it had no timer, and is not safe_kw."""
+        """Whether the device had a limit of its owner's before the bridge came.
+
+        A limit that a bridge left behind has a timer, or equals the safe set point.
+        """
         if not self.is_limit or self._found(block, original, self.enable) != ENABLED:
             return False
         percent = self._found(block, original, self.value) or 0.0
@@ -154,7 +170,7 @@ class Control:
                     yield replace(write, tolerance=0.0, is_timer=False)
 
     def _left_behind(self, target: Target) -> float:
-        """The value to revert to. It counts even after a release, if the switch is disregarded."""
+        """The value to revert to. A release writes it too, as a device may ignore its switch."""
         if self.is_limit and (target.releases or target.value is None or target.safe is None):
             return 100.0
         return target.safe or 0.0

@@ -32,7 +32,10 @@ REACTIVE = (*model704.REACTIVE, *model123.REACTIVE)
 
 
 class SunSpecDriver:
-    """A device on one connection. `unlimited_kw` is the set point that curtails no solar power."""
+    """Drives a SunSpec device for as long as one connection lasts.
+
+    `unlimited_kw` is the set point that curtails no solar power.
+    """
 
     def __init__(
         self,
@@ -56,7 +59,7 @@ class SunSpecDriver:
     def read(self) -> Status:
         models, is_battery = self._models, self._role is Role.BATTERY
         models.refresh()
-        # Once found, they stay: a point that falls silent must not give way to a different one.
+        # The power points are chosen once, so that one that falls silent is not replaced.
         self.terms = self.terms or measurements.power_terms(models, self._role)
         turn = -1 if self._device.invert_power else 1
         terms = {name: turn * sign for name, sign in self.terms.items()}
@@ -180,9 +183,15 @@ class SunSpecDriver:
         return self._coded(control, most_kw if math.isfinite(most_kw) else self._unlimited_kw)
 
     def _is_rewritten(self, control: Control) -> bool:
-        """A set point of model 704 without a timer is, since the device may have a timeout."""
-        if self._guards_flash or self._device.guard_flash is False:
-            return not self._guards_flash
+        """Whether to rewrite the set point at every poll.
+
+        Unless the map or the make decides, that is done for a set point of model 704 without a
+        timer, since the device may have a timeout of its own.
+        """
+        if self._guards_flash:
+            return False
+        if self._device.guard_flash is False:
+            return True
         return control in model704.SETPOINTS and self._models.block(704)[control.timer] is None
 
     def _plan(self, control: Control, setpoint: Setpoint, value: float | None) -> Plan:
@@ -208,10 +217,10 @@ class SunSpecDriver:
         return turn * 100 * power_kw / (self.base_kw(control, power_kw) or math.inf)
 
     def _timer_problems(self, control: Control) -> list[str]:
-        """A timer that stands still is of no use. One that counts down proves nothing."""
+        """Warn if the reversion timer stands still, or is of a make that may not act on it."""
         block = self._models.block(control.model)
         is_stopped = block[control.enable] == ENABLED and block[control.remaining] == 0
-        # It is rightly so before the first write, and until the device has taken that in.
+        # A timer rightly stands still for a few polls, until the device has taken the first write.
         self._stopped_polls = self._stopped_polls + 1 if is_stopped else 0
         if quirks.is_agate(self._models):
             return [f"{MAY_NOT_REVERT}: the timer of an aGate is known only to count down"]

@@ -106,9 +106,11 @@ def voltage(models: Models, role: Role, terms: Mapping[str, int]) -> Voltage | N
             return Voltage(volts, nominal_volts=nominal)
         between = live_phases(block[name] for name in names.between_phases)
         if len(between) == 3:
-            return Voltage(tuple(one / math.sqrt(3) for one in between), True, nominal)
+            to_neutral = tuple(one / math.sqrt(3) for one in between)
+            return Voltage(to_neutral, is_derived=True, nominal_volts=nominal)
         # A single-phase inverter may give the voltage between its two wires as that of two phases.
-        if single := next(filter(None, (*(block[name] for name in names.means), *between)), None):
+        means = [block[name] for name in names.means]
+        if single := next(filter(None, [*means, *between]), None):
             return Voltage((single,), nominal_volts=nominal)
     return None
 
@@ -121,9 +123,10 @@ def soc(models: Models) -> float | None:
 def faults(models: Models, role: Role) -> list[str]:
     if role is Role.METER:
         return []
+    known = FAULTS | STORAGE_FAULTS if role is Role.BATTERY else FAULTS
     found = [
         text
-        for text, signs in (FAULTS | STORAGE_FAULTS if role is Role.BATTERY else FAULTS).items()
+        for text, signs in known.items()
         if any(models[name] == value for name, value in signs.items())
     ]
     if bits := int(models["701.Alrm"] or 0):

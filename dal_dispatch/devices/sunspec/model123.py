@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from dal_dispatch.devices.sunspec.control import Control
+from dal_dispatch.devices.sunspec.control import Control, Mode
 from dal_dispatch.devices.sunspec.points import Point
 
 POINTS = {
@@ -33,9 +33,9 @@ _PERCENT = Control(
     enable="VArPct_Ena",
     timer="VArPct_RvrtTms",
     percent_of="VArMax",
-    mode=("VArPct_Mod", VAR_MAX),
+    mode=Mode("VArPct_Mod", VAR_MAX),
 )
 REACTIVE = (
     _PERCENT,
-    replace(_PERCENT, value="VArWMaxPct", percent_of="WMax", mode=("VArPct_Mod", W_MAX)),
+    replace(_PERCENT, value="VArWMaxPct", percent_of="WMax", mode=Mode("VArPct_Mod", W_MAX)),
 )

@@ -29,7 +29,7 @@ _NO_GRID = "may not charge from the grid"
 
 
 class Window(Control):
-    """Both ends of the window, held at the set point."""
+    """Forces a power by setting both ends of the window to it."""
 
     switched_on: ClassVar = BOTH_LIMITS
 
@@ -45,7 +45,7 @@ class Window(Control):
     def _release(
         self, block: Block, target: Target, original: Mapping[str, float]
     ) -> Iterator[Write]:
-        """Open the window. One that the owner had set, and that forced no power, is put back."""
+        """Open the window, or restore the owner's own if that forced no power."""
         out, into = (self._found(block, original, end) or 0.0 for end in ("OutWRte", "InWRte"))
         was_open = min(out, into) >= 0 and max(out, into) > 0
         if was_open and not self._found(block, original, self.timer):
@@ -62,7 +62,7 @@ class Window(Control):
         yield from self._restore(block, original, "ChaGriSet")
 
     def _in_order(self, block: Block, out: float, into: float) -> list[tuple[str, float]]:
-        """Both ends. Devices refuse an empty window, so the end that widens it moves first."""
+        """Order the writes of both ends so that the window is never empty, which devices refuse."""
         ends = [("OutWRte", out), ("InWRte", into)]
         return ends if out >= -(block["InWRte"] or 0) else ends[::-1]
 

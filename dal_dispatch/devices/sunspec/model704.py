@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from dal_dispatch.devices.sunspec.control import Control
+from dal_dispatch.devices.sunspec.control import Control, Mode
 from dal_dispatch.devices.sunspec.points import Point
 
 POINTS = {
@@ -55,13 +55,13 @@ def _control(function: str, value: str, **others: Any) -> Control:
 
 
 SETPOINTS = (
-    _control("WSet", "WSet", mode=("WSetMod", WATTS)),
-    _control("WSet", "WSetPct", mode=("WSetMod", W_MAX_PCT), percent_of="WMax"),
+    _control("WSet", "WSet", mode=Mode("WSetMod", WATTS)),
+    _control("WSet", "WSetPct", mode=Mode("WSetMod", W_MAX_PCT), percent_of="WMax"),
 )
 LIMIT = _control("WMaxLimPct", "WMaxLimPct", percent_of="WMax", is_limit=True)
-_PERCENT = _control("VarSet", "VarSetPct", mode=("VarSetMod", VAR_MAX_PCT), percent_of="VArMax")
+_PERCENT = _control("VarSet", "VarSetPct", mode=Mode("VarSetMod", VAR_MAX_PCT), percent_of="VArMax")
 REACTIVE = (
-    _control("VarSet", "VarSet", mode=("VarSetMod", VARS)),
+    _control("VarSet", "VarSet", mode=Mode("VarSetMod", VARS)),
     _PERCENT,
-    replace(_PERCENT, mode=("VarSetMod", W_MAX_PCT), percent_of="WMax"),
+    replace(_PERCENT, mode=Mode("VarSetMod", W_MAX_PCT), percent_of="WMax"),
 )

@@ -19,7 +19,7 @@ def range_kw(models: Models, *, battery: bool) -> tuple[float, float]:
     """The least and the most power that the ratings allow."""
     names = (*AC, *CHARGE, *DISCHARGE) if battery else AC
     values = {models[name] for name in (*names, WINDOW)} - {None}
-    if values == {0}:  # Nothing suggests that it means anything but 0.
+    if values == {0}:  # If every rating is 0, that is taken at its word.
         return 0.0, 0.0
     most_kw = min(_given_kw(models, AC), default=math.inf)
     if not battery:

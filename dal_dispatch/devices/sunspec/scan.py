@@ -37,7 +37,10 @@ class Models:
         return self.block(COMMON).text(*TEXTS[name])
 
     def block(self, model: int) -> Block:
-        """A model up to its last point in use: one request, so values and scale factors agree."""
+        """Read a model up to its last point in use.
+
+        Values and their scale factors are read together, so that they agree.
+        """
         if model not in self.places:
             return Block()
         if model not in self._blocks:
