@@ -38,7 +38,8 @@ class Client:
     """
 
     def __init__(self, device: Device, unit: Unit | None) -> None:
-        self.device, self.role = device, Role.of(unit)
+        self.device = device
+        self.role = Role.of(unit)
         self.size_kw = unit.size_kw if unit else 0.0
         self.tolerance_kw = device.tolerance_kw or DEFAULT_TOLERANCE * self.size_kw
         self.is_stopped = False  # an order of `safe` stands
@@ -46,7 +47,8 @@ class Client:
         self.connection = Connection(device, independent=is_independent)
         self.plan = Plan()  # the latest
 
-        self._unit, self._safe_limiter = unit, Limiter(unit)
+        self._unit = unit
+        self._safe_limiter = Limiter(unit)
         self._writer = Writer(self.connection.write, device.poll_s)
         self._driver: Driver | None = None
         self._hang_ups = 0
@@ -125,7 +127,8 @@ class Client:
     def reset(self) -> None:
         """Drop the connection and the driver, since another device may answer the next one."""
         self.connection.close()
-        self._driver, self._has_failed = None, True
+        self._driver = None
+        self._has_failed = True
         self._status = replace(self._status, soc=None)
 
     def _write_last(self) -> bool:
@@ -168,7 +171,9 @@ class Client:
 
     def _has_outlasted_its_timer(self) -> bool:
         """Whether the device is still at its set point, long after it should have reverted."""
-        held_kw, power_kw, watchdog_s = self._held_kw, self._status.power_kw, self.plan.watchdog_s
+        held_kw = self._held_kw
+        power_kw = self._status.power_kw
+        watchdog_s = self.plan.watchdog_s
         if held_kw is None or power_kw is None or watchdog_s is None:
             return False
         is_overdue = time.monotonic() - self._writer.round_s > watchdog_s + self.device.settle_s
@@ -178,7 +183,8 @@ class Client:
 
     def _connect(self) -> Driver:
         if self._driver is None or self._hang_ups != self.connection.hang_ups:
-            device, self._driver = self.device, None
+            self._driver = None  # in case making the new one fails
+            device = self.device
             history = self._writer.history
             unlimited_kw = {Role.SOLAR: self.size_kw, Role.LOAD: -self.size_kw}.get(self.role)
             if registers := device.registers:
@@ -194,7 +200,9 @@ class Client:
 
 def _checked(status: Status, role: Role, most_kw: float) -> Status:
     """Remove impossible values from a status, and list them and the missing ones as problems."""
-    soc, power_kw, problems = status.soc, status.power_kw, list(status.problems)
+    soc = status.soc
+    power_kw = status.power_kw
+    problems = list(status.problems)
     if power_kw is None:
         problems.append("does not report its power")
     elif abs(power_kw) > most_kw:  # Most likely a "not available" value that the map does not list.

@@ -50,7 +50,9 @@ class Commissioning:
         report: Callable[[Finding], None],
     ) -> None:
         unit = next((unit for unit in case.units if unit.id == device.unit), None)
-        self._device, self._client, self._limiter = device, Client(device, unit), Limiter(unit)
+        self._device = device
+        self._client = Client(device, unit)
+        self._limiter = Limiter(unit)
         self._report = report
         self._step_kw = step_kw or STEP * self._client.size_kw
         if not step_kw and device.registers and (current := device.registers.current):

@@ -30,7 +30,8 @@ class Limiter:
 
         It is None for a meter, and for a solar inverter that may deliver all it can.
         """
-        unit, role = self._unit, Role.of(self._unit)
+        unit = self._unit
+        role = Role.of(self._unit)
         if unit is None or role is Role.METER:
             return None, ""
         if role is Role.SOLAR and min(wanted_kw, unit.range_kw[1]) >= (status.most_kw or math.inf):

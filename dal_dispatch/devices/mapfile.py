@@ -55,10 +55,11 @@ def load_devices(
     entries = [_with_family(entry) for entry in top.get("devices", ())]
     devices = tuple(_read_entry(document, entry) for entry in entries)
     if case is None:
-        problems = [*find_problems(devices, None)]
+        problems = list(find_problems(devices, None))
     else:
         own = case.case if isinstance(case, Slice) else case
-        units, buses = {unit.id: unit for unit in own.units}, [bus.id for bus in own.buses]
+        units = {unit.id: unit for unit in own.units}
+        buses = [bus.id for bus in own.buses]
         problems = [*find_problems(devices, units, buses), *find_meter_problems(devices, case)]
     for index, keys, message in problems:
         document.report(entries[index].find(*keys), message)

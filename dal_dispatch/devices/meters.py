@@ -22,11 +22,12 @@ class LineEnd(NamedTuple):
 def line_ends(network: Case | Slice) -> list[LineEnd]:
     """The ends of lines at the buses of a case or a subsystem, in the order of the lines."""
     if isinstance(network, Slice):
-        lines = zip(network.line_numbers, network.case.lines, strict=True)
+        lines = dict(zip(network.line_numbers, network.case.lines, strict=True))
         ends = [LineEnd(x.bus, x.far_bus, x.line, x.is_from_end) for x in network.ports]
     else:
-        lines, ends = zip(range(len(network.lines)), network.lines, strict=True), []
-    for number, line in lines:
+        lines = dict(enumerate(network.lines))
+        ends = []
+    for number, line in lines.items():
         ends.append(LineEnd(line.from_bus, line.to_bus, number, is_from_end=True))
         ends.append(LineEnd(line.to_bus, line.from_bus, number, is_from_end=False))
     return sorted(ends, key=lambda end: end.number)

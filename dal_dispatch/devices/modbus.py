@@ -79,7 +79,8 @@ class Connection:
         self._target = {"device_id" if "device_id" in keywords else "slave": device.modbus_id}
         self._prefers_6 = bool(device.registers and device.registers.write_function == 6)
         self._lacks_16 = False
-        self._timeout_s, self._may_join = device.timeout_s, device.own_connection is None
+        self._timeout_s = device.timeout_s
+        self._may_join = device.own_connection is None
         self._was_turned_away = False
         with _GATEWAYS_LOCK:
             self._common = _GATEWAYS.setdefault(device.gateway, _Gateway())
@@ -161,5 +162,6 @@ class Connection:
             except Exception as error:  # What a broken link gives differs from release to release.
                 self._hang_up_after_failure(began_s)
                 raise DeviceError(f"no valid answer within {gateway.timeout_s:g} s") from error
-        verb, reason = method.partition("_")[0], REFUSALS.get(code, f"exception {code}")
+        verb = method.partition("_")[0]
+        reason = REFUSALS.get(code, f"exception {code}")
         raise RefusedError(f"refused to {verb} register {address} ({reason})", code)

@@ -49,14 +49,18 @@ class PlainDriver:
         history: History,
         unlimited_kw: float | None,
     ) -> None:
-        self._connection, self._device, self._map = connection, device, registers
+        self._connection = connection
+        self._device = device
+        self._map = registers
         self._rating_kw = device.rating_kw or math.inf
-        self._history, self._unlimited_kw = history, unlimited_kw
+        self._history = history
+        self._unlimited_kw = unlimited_kw
         # A basic map is written whole in every round, so its registers need not be readable.
         self._reads_back = device.guards_flash or not registers.is_basic
 
     def read(self) -> Status:
-        temperature_c, problems = self._get(self._map.temperature), []
+        temperature_c = self._get(self._map.temperature)
+        problems = []
         if temperature_c is not None and not POSSIBLE_C[0] <= temperature_c <= POSSIBLE_C[1]:
             problems.append(f"reports a temperature of {temperature_c:g} °C, which cannot be right")
             temperature_c = None
@@ -166,7 +170,8 @@ class PlainDriver:
         There are none until the device shows that it has left remote control. Nor are there any if
         it was found under remote control, for then its values may be those of a killed bridge.
         """
-        original, now = self._history.original, self._taking_control()
+        original = self._history.original
+        now = self._taking_control()
         found = [replace(write, holds=original.get(write.name)) for write in now]
         if all(write.is_held for write in now) or all(write.is_held for write in found):
             return []

@@ -27,10 +27,10 @@ SETTLING_POLL_S = 0.05
 
 
 @dataclass(frozen=True)
-class _Order:
+class _Command:
     """The set points to hold.
 
-    Orders are compared by identity to tell whether the command has changed: a repeated command
+    Commands are compared by identity to tell whether there is a new one: a repeated command
     keeps its object.
     """
 
@@ -42,9 +42,9 @@ class _Order:
 
 @dataclass(frozen=True)
 class _Refusal:
-    """An order that the device would not take, and when to try it again."""
+    """A command that the device would not take, and when to try it again."""
 
-    order: _Order
+    command: _Command
     cause: str
     at_s: float
     pause_s: float
@@ -61,16 +61,16 @@ class Poller:
         self._client.is_stopped = stopped
         self._limiter = Limiter(unit)
         self._settling: Settling | None = None
-        self._written: _Order | None = None  # the order that `_settling` follows
+        self._written: _Command | None = None  # the command that `_settling` follows
         self._refusal: _Refusal | None = None
         self._is_left_safe = False
 
         # Shared, under the lock, which is never held across I/O.
         self._lock = threading.RLock()
-        self._order = self._safe_order()
+        self._command = self._safe_command()
         self._expires_s = math.inf
         self._reading = Reading(problem=f"{device.endpoint}: not connected yet")
-        self._read_under: _Order | None = None
+        self._read_under: _Command | None = None
 
         self._wake, self._stopping = threading.Event(), threading.Event()
         self._thread = threading.Thread(target=self._run, name=device.name, daemon=True)
@@ -91,23 +91,23 @@ class Poller:
             return
         self._client.is_stopped = stopped
         if power_kw is None:
-            order = self._safe_order()
+            command = self._safe_command()
         elif not math.isfinite(power_kw + (kvar or 0.0)):
-            order = self._safe_order(f"the command is {power_kw + (kvar or 0.0)}")
+            command = self._safe_command(f"the command is {power_kw + (kvar or 0.0)}")
         else:
             # To the watt, so that a solver's noise neither picks a direction nor costs a write.
             power_kw = math.inf if released and self._is_solar else round(power_kw, 3)
-            order = _Order(power_kw, None if kvar is None else round(kvar, 3))
+            command = _Command(power_kw, None if kvar is None else round(kvar, 3))
         with self._lock:
-            current = self._current_order()
+            current = self._current_command()
             self._expires_s = time.monotonic() + valid_s
-            if order != current:
-                self._order = order
+            if command != current:
+                self._command = command
                 self._wake.set()
 
     def reading(self) -> Reading:
         with self._lock:
-            if self._read_under is self._current_order():
+            if self._read_under is self._current_command():
                 return self._reading
             return replace(self._reading, settled=False)
 
@@ -124,16 +124,16 @@ class Poller:
     def _is_solar(self) -> bool:
         return self._client.role is Role.SOLAR
 
-    def _safe_order(self, cause: str = "") -> _Order:
+    def _safe_command(self, cause: str = "") -> _Command:
         problem = f"holds its safe set point: {cause}" if cause else ""
-        return _Order(self._client.safe_kw, problem=problem, is_safe=True)
+        return _Command(self._client.safe_kw, problem=problem, is_safe=True)
 
-    def _current_order(self) -> _Order:
+    def _current_command(self) -> _Command:
         with self._lock:
             if not time.monotonic() < self._expires_s:  # Written so that a NaN has expired.
-                self._order = self._safe_order("the command expired")
+                self._command = self._safe_command("the command expired")
                 self._expires_s = math.inf
-            return self._order
+            return self._command
 
     def _run(self) -> None:
         retry_s = FIRST_RETRY_S
@@ -170,12 +170,14 @@ class Poller:
 
     def _poll(self) -> float:
         """Read the device, and write if that is due. Returns the pause until the next poll."""
-        client, device, read_at_s = self._client, self._device, time.monotonic()
+        client = self._client
+        device = self._device
+        read_at_s = time.monotonic()
         with client.connection.lock:
             status = client.read()
-            order = self._current_order()
-            setpoint_kw, kvar, cuts = self._limited(order, status)
-            is_written = self._write(order, setpoint_kw, kvar)
+            command = self._current_command()
+            setpoint_kw, kvar, cuts = self._limited(command, status)
+            is_written = self._write(command, setpoint_kw, kvar)
         measured = Reading(
             power_kw=status.power_kw,
             power_kvar=status.power_kvar,
@@ -187,10 +189,10 @@ class Poller:
             self._settling = None
             stays_kw = None if status.power_kw is None else max(status.power_kw, client.safe_kw)
             self._publish(
-                replace(measured, fallback_kw=stays_kw, problem=self._refusal.cause), order
+                replace(measured, fallback_kw=stays_kw, problem=self._refusal.cause), command
             )
             return min(device.poll_s, self._refusal.pause_s)
-        problems = [*status.problems, order.problem, *client.problems(), *cuts]
+        problems = [*status.problems, command.problem, *client.problems(), *cuts]
         if kvar and not client.plan.takes_kvar:
             problems.append(f"{NO_REACTIVE}, but is asked for {kvar:g} kvar")
         elif kvar and status.power_kvar is None:
@@ -198,8 +200,9 @@ class Poller:
         if not client.plan.takes_kvar:
             kvar = None
 
-        settling, settled = self._settling, client.role is Role.METER
-        if settling and self._written is order and settling.matches(setpoint_kw):
+        settling = self._settling
+        settled = client.role is Role.METER
+        if settling and self._written is command and settling.matches(setpoint_kw):
             has_arrived, misses = settling.judge(status, kvar, read_at_s)
             settled |= has_arrived or read_at_s - settling.since_s >= device.settle_s
             if settled:
@@ -208,7 +211,7 @@ class Poller:
             settling = Settling(client.role, setpoint_kw, client.tolerance_kw, time.monotonic())
         else:
             settling = None
-        self._settling, self._written = settling, order
+        self._settling, self._written = settling, command
         reading = replace(
             measured,
             available_kw=self._available_kw(status, setpoint_kw) if settled else None,
@@ -217,30 +220,31 @@ class Poller:
             settled=settled,
             problem="; ".join(filter(None, problems)),
         )
-        self._publish(reading, order)
+        self._publish(reading, command)
         if settling is None:
             return client.next_round_s - time.monotonic()
         # A quick device is soon seen to have settled, and a slow one is not flooded with reads.
         pause_s = max(SETTLING_POLL_S, (time.monotonic() - settling.since_s) / 4)
         return device.poll_s if settled else min(pause_s, device.poll_s)
 
-    def _write(self, order: _Order, setpoint_kw: float | None, kvar: float | None) -> bool:
-        """Write an order's set points. Returns False if they have to wait, or were refused.
+    def _write(self, command: _Command, setpoint_kw: float | None, kvar: float | None) -> bool:
+        """Write a command's set points. Returns False if they have to wait, or were refused.
 
-        After a refusal the device gets its safe set point, and the order is tried ever less often.
+        After a refusal the device gets its safe set point, and retries become ever rarer.
         """
-        client, now_s = self._client, time.monotonic()
-        before = self._refusal if self._refusal and self._refusal.order is order else None
+        client = self._client
+        now_s = time.monotonic()
+        before = self._refusal if self._refusal and self._refusal.command is command else None
         if before is None or now_s >= before.at_s + before.pause_s:
             try:
-                is_urgent = order.is_safe or self._refusal is not None
+                is_urgent = command.is_safe or self._refusal is not None
                 is_written = client.write(setpoint_kw, kvar, at_once=is_urgent)
             except RefusedError as error:
                 if error.code > DEVICE_FAILURE:  # It is busy, or the gateway cannot reach it.
                     raise
                 pause_s = min(2 * before.pause_s, LAST_RETRY_S) if before else FIRST_RETRY_S
                 cause = f"{self._device.endpoint}: {error}, so it is sent its safe set point"
-                self._refusal = _Refusal(order, cause, now_s, pause_s)
+                self._refusal = _Refusal(command, cause, now_s, pause_s)
             else:
                 self._refusal = None
                 return is_written
@@ -249,16 +253,18 @@ class Poller:
         return False
 
     def _limited(
-        self, order: _Order, status: Status
+        self, command: _Command, status: Status
     ) -> tuple[float | None, float | None, list[str]]:
-        """The active and the reactive set point for an order, and what was cut from it."""
-        setpoint_kw, reason = self._limiter.limit(order.power_kw, status)
-        kvar = self._limiter.limit_kvar(order.kvar, setpoint_kw, status)
-        cuts, tolerance_kw = [], self._client.tolerance_kw
-        if setpoint_kw is not None and tolerance_kw < abs(setpoint_kw - order.power_kw) < math.inf:
-            cuts.append(f"{order.power_kw:g} kW is cut to {setpoint_kw:g} kW by {reason}")
-        if order.kvar and abs((kvar or 0.0) - order.kvar) > tolerance_kw:
-            cuts.append(f"{order.kvar:g} kvar is cut to {kvar or 0:g} kvar by the case's limits")
+        """The active and the reactive set point for a command, and what was cut from it."""
+        setpoint_kw, reason = self._limiter.limit(command.power_kw, status)
+        kvar = self._limiter.limit_kvar(command.kvar, setpoint_kw, status)
+        tolerance_kw = self._client.tolerance_kw
+        cut_kw = 0.0 if setpoint_kw is None else abs(setpoint_kw - command.power_kw)
+        cuts = []
+        if tolerance_kw < cut_kw < math.inf:
+            cuts.append(f"{command.power_kw:g} kW is cut to {setpoint_kw:g} kW by {reason}")
+        if command.kvar and abs((kvar or 0.0) - command.kvar) > tolerance_kw:
+            cuts.append(f"{command.kvar:g} kvar is cut to {kvar or 0:g} kvar by the case's limits")
         return setpoint_kw, kvar, cuts
 
     def _available_kw(self, status: Status, limit_kw: float | None) -> float | None:
@@ -269,6 +275,6 @@ class Poller:
         is_hidden = limit_kw is not None and abs(status.power_kw - limit_kw) <= margin_kw
         return None if is_hidden else max(status.power_kw, 0.0)
 
-    def _publish(self, reading: Reading, order: _Order | None) -> None:
+    def _publish(self, reading: Reading, command: _Command | None) -> None:
         with self._lock:
-            self._reading, self._read_under = reading, order
+            self._reading, self._read_under = reading, command

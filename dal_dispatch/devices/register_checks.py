@@ -39,7 +39,9 @@ def register_faults(device: Device, registers: RegisterMap) -> Iterator[Fault]:
 def register_unit_faults(
     device: Device, registers: RegisterMap, unit: Unit | None
 ) -> Iterator[Fault]:
-    role, named, here = Role.of(unit), registers.named(), ("registers",)
+    role = Role.of(unit)
+    named = registers.named()
+    here = ("registers",)
     if unit is None or role is Role.METER:
         if named.keys() - RegisterMap.MEASURED or registers.take_control:
             yield here, "a meter is only read. Keep its powers and voltages, and remove the rest."

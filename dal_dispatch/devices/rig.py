@@ -33,16 +33,18 @@ class Rig:
         simulated_loads: bool = False,
         stopped: bool = False,
     ) -> None:
-        case, ends = part.case, line_ends(part)
+        case = part.case
+        ends = line_ends(part)
         units = {unit.id: unit for unit in case.units}
-        self._subsystem, self._bridge = part.name, Bridge(devices, units, stopped=stopped)
+        self._subsystem = part.name
+        self._bridge = Bridge(devices, units, stopped=stopped)
         self._roles = {one.unit: Role.of(units[one.unit]) for one in devices if one.unit}
         self._loads = {one.bus: LoadMeter(one, devices, case) for one in devices if one.bus}
         self._lines = {one.name: matching_ends(one, ends)[0] for one in devices if one.line}
         # Without the AC model, no voltage has a band to be held against.
         sensors = [one for one in devices if case.network == "ac" and not one.ignore_voltage]
         self._sensors = {one.name: VoltageSensor(one, case) for one in sensors}
-        self._unswitched = [*self._loads] if simulated_loads else [bus.id for bus in case.buses]
+        self._unswitched = list(self._loads) if simulated_loads else [bus.id for bus in case.buses]
         self._commanded = self._settled = (0, 0)  # the run and the step of a command
         self._quiet_until = time.monotonic() + _FIRST_CONTACT_S
 
@@ -74,7 +76,8 @@ class Rig:
             return [unit for unit, own in self._roles.items() if own is role]
 
         solar, batteries = units(Role.SOLAR), units(Role.BATTERY)
-        power_kw, soc = known("power_kw", self._roles), known("soc", batteries)
+        power_kw = known("power_kw", self._roles)
+        soc = known("soc", batteries)
         available_kw = known("available_kw", solar)
         # The grid is still there when its meter fails.
         unreachable = [

@@ -13,7 +13,9 @@ class Settling:
     def __init__(
         self, role: Role, setpoint_kw: float | None, tolerance_kw: float, now_s: float
     ) -> None:
-        self._role, self._setpoint_kw, self._tolerance_kw = role, setpoint_kw, tolerance_kw
+        self._role = role
+        self._setpoint_kw = setpoint_kw
+        self._tolerance_kw = tolerance_kw
         self.since_s = now_s
         self._rests_at_kw, self._rests_since_s = math.inf, now_s
         self._has_rested = False
@@ -26,7 +28,9 @@ class Settling:
 
     def judge(self, status: Status, kvar: float | None, now_s: float) -> tuple[bool, list[str]]:
         """Return whether the device has settled, and a message for each set point it misses."""
-        power_kw, setpoint_kw, misses = status.power_kw, self._setpoint_kw, []
+        power_kw = status.power_kw
+        setpoint_kw = self._setpoint_kw
+        misses = []
         if power_kw is None:
             return False, []
         if not self._is_near(power_kw, self._rests_at_kw):

@@ -32,7 +32,8 @@ class VoltageSensor:
 
     def __init__(self, device: Device, case: Case) -> None:
         bus = next(bus for bus in case.buses if bus.id == device.bus_in(case))
-        self.bus, self.nominal_volts = bus.id, device.nominal_volts
+        self.bus = bus.id
+        self.nominal_volts = device.nominal_volts
         self._base_volts = 1e3 * case.bus_kv(bus)
         unit_phase = next((unit.phase for unit in case.units if unit.id == device.unit), None)
         self._phases = (unit_phase or case.bus_phases[bus.id] or PHASES).replace(NEUTRAL, "")

@@ -31,7 +31,8 @@ class Writer:
     """
 
     def __init__(self, write: Callable[[int, list[int]], None], poll_s: float) -> None:
-        self._write, self._poll_s = write, poll_s
+        self._write = write
+        self._poll_s = poll_s
         self._sent: dict[str, _Sent] = {}
         self._was_refused = False  # the last round ended early
         self.history = History()

@@ -34,7 +34,7 @@ TICK_S = 0.1
 
 
 class Emulator:
-    """Every device of a map, served from one thread from the moment that it is made.
+    """Serves every device of a map from one thread, which starts when the emulator is made.
 
     `speed` is the emulated time that passes in a second. `banks` holds each unit's registers and,
     as `.machine`, its physics. Change them under `lock`.
@@ -58,13 +58,17 @@ class Emulator:
         require_fit(devices, {unit.id: unit for unit in case.units})
         if problems := [message for *_, message in find_meter_problems(devices, case)]:
             raise InputError(*problems)
-        self._case, self._speed, self.started_s = case, speed, time.monotonic()
+        self._case = case
+        self._speed = speed
+        self.started_s = time.monotonic()
         self._calendar = Calendar(case, speed) if from_now else None
         units = unit_machines(case)
         machines = {one.name: machine_for(case, one, devices, units) for one in devices}
-        self._machines = [*{**units, **machines}.values()]
+        self._machines = list((units | machines).values())
         self._network = EmulatedNetwork(case, devices, units, machines) if power_flow else None
-        self._undriven = [one for unit, one in units.items() if power_flow and unit not in machines]
+        self._without_device = [
+            machine for unit, machine in units.items() if power_flow and unit not in machines
+        ]
         self._ticked_s = self.started_s
         self._events: list[Event] = []
         self._tick()
@@ -72,7 +76,8 @@ class Emulator:
         self.banks: dict[str, Bank] = {}
         ports: dict[tuple[str, int], dict[int, Bank]] = {}
         for device in devices:
-            machine, registers = machines[device.name], device.registers
+            machine = machines[device.name]
+            registers = device.registers
             bank = (
                 PlainBank(machine, device, registers) if registers else SunSpecBank(machine, device)
             )
@@ -141,7 +146,7 @@ class Emulator:
         profile_step = self._profile_step(now_s)
         for machine in self._machines:
             machine.profile_step = profile_step
-        for machine in self._undriven:
+        for machine in self._without_device:
             machine.advance(None, (now_s - self._ticked_s) * self._speed)
         self._ticked_s = now_s
         if self._network:

@@ -24,7 +24,8 @@ class Event(NamedTuple):
             raise InputError(f"event: the map has no device {quote(self.device)}. {fix}")
         if self.kind not in KINDS:
             raise InputError(f"event: {quote(self.kind)} is not known. {suggest(self.kind, KINDS)}")
-        machine, name = banks[self.device].machine, quote(self.device)
+        machine = banks[self.device].machine
+        name = quote(self.device)
         if self.kind in ("leaves", "returns") and not isinstance(machine, Charger):
             raise InputError(f"event: {name} has no vehicle. Name a flexible load.")
         if self.kind in ("ignores-kw", "ignores-kvar", "obeys") and machine.role is Role.METER:

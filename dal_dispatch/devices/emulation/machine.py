@@ -26,7 +26,8 @@ class Machine:
     rise_s = 0.2  # emulated time from standstill to full power
 
     def __init__(self, case: Case, unit: Unit | None) -> None:
-        self.unit, self.role = unit, Role.of(unit)
+        self.unit = unit
+        self.role = Role.of(unit)
         self.size_kw = unit.size_kw if unit else 0.0
         least_kw, most_kw = unit.range_kw if unit else (0.0, 0.0)
         self.least_kw, self.most_kw = min(least_kw, 0.0), min(most_kw, self.size_kw)
@@ -72,7 +73,9 @@ class Engine(Machine):
 class Battery(Machine):
     def __init__(self, case: Case, unit: Storage) -> None:
         super().__init__(case, unit)
-        self._battery, self.soc, self.capacity_kwh = unit, unit.soc_initial, unit.capacity_kwh
+        self._battery = unit
+        self.soc = unit.soc_initial
+        self.capacity_kwh = unit.capacity_kwh
 
     def advance(self, setpoint_kw: float | None, seconds: float) -> None:
         before_kw = self.power_kw
@@ -113,7 +116,8 @@ class Heater(Machine):
 
     def __init__(self, case: Case, unit: ThermalLoad) -> None:
         super().__init__(case, unit)
-        self._heater, self.temperature_c = unit, unit.initial_c
+        self._heater = unit
+        self.temperature_c = unit.initial_c
 
     def advance(self, setpoint_kw: float | None, seconds: float) -> None:
         super().advance(setpoint_kw, seconds)
@@ -153,7 +157,8 @@ class BusMeter(Machine):
 
     def __init__(self, case: Case, bus_id: str, behind: Sequence[Machine]) -> None:
         super().__init__(case, None)
-        self._number, self._behind = [bus.id for bus in case.buses].index(bus_id), behind
+        self._number = [bus.id for bus in case.buses].index(bus_id)
+        self._behind = behind
         self.size_kw = 4 * abs(case.nominal_load_kw[bus_id]) + sum(one.size_kw for one in behind)
 
     @property

@@ -36,8 +36,11 @@ class EmulatedNetwork:
         # Imported late, since every node imports this module, and few need SciPy.
         from dal_dispatch.plant.power_flow import AcNetwork
 
-        self._case, self._network = case, AcNetwork(case)
-        self._units, self._machines, self._devices = units, machines, devices
+        self._case = case
+        self._network = AcNetwork(case)
+        self._units = units
+        self._machines = machines
+        self._devices = devices
         ends = line_ends(case)
         self._ends = {one.name: matching_ends(one, ends)[0] for one in devices if one.line}
         self._bus_number = {bus.id: number for number, bus in enumerate(case.buses)}
@@ -62,7 +65,8 @@ class EmulatedNetwork:
                 machine.flow_kva = self._flow_kva(device)
 
     def _solve(self, state: State, powers: Complex) -> "AcState | None":
-        case, ahead = self._case, self._case.ahead(state)
+        case = self._case
+        ahead = self._case.ahead(state)
         try:
             return self._network.solve(
                 case.loads_kw(ahead)[:, 0],
@@ -75,7 +79,7 @@ class EmulatedNetwork:
             return None
 
     def _volts(self, device: Device, machine: Machine) -> tuple[float, ...]:
-        """From each phase that a device is connected to, to ground."""
+        """The voltage to ground of each phase that a device is connected to."""
         if self.flow is None:
             return ()
         number = self._bus_number[device.bus_in(self._case) or ""]

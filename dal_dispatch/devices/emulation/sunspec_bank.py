@@ -177,7 +177,8 @@ class SunSpecBank(Bank):
         return Register(address=self._starts[model] + offset, type=type_, scale=10.0**exponent)
 
     def _setpoints(self) -> tuple[float | None, float]:
-        power_kw, control = self._in_force_kw(self._control), self._control
+        power_kw = self._in_force_kw(self._control)
+        control = self._control
         if power_kw and control and not control.is_limit:
             power_kw *= self._setpoint_sign
         return power_kw, self._in_force_kw(self._reactive) or 0.0
@@ -205,17 +206,7 @@ class SunSpecBank(Bank):
 
     def _show(self) -> None:
         machine = self.machine
-        left_kw = machine.measured_kw
-        for name, sign in self._terms.items():
-            if left_kw is None:
-                self.put({name: None})
-                continue
-            # Of several points, the first whose sign fits the power shows all of it.
-            is_taker = len(self._terms) == 1 or left_kw * sign > 0
-            # A meter's point comes back after a flow without a solution.
-            if isinstance(machine, Meter) or self.get(name) is not None:
-                self.put({name: left_kw * sign * 1e3 if is_taker else 0.0})
-            left_kw = 0.0 if is_taker else left_kw
+        self._show_power(machine.measured_kw)
         if self._reactive_power:
             name, sign = self._reactive_power
             kvar = machine.measured_kvar
@@ -225,6 +216,19 @@ class SunSpecBank(Bank):
         self._update("713.SoC", 100 * (machine.soc or 0))
         for one in self._controls:
             self._update(f"{one.model}.{one.remaining}", math.ceil(self.remaining_s))
+
+    def _show_power(self, power_kw: float | None) -> None:
+        """Show the active power. Of several points, the first whose sign fits shows all of it."""
+        if power_kw is None:
+            self.put(dict.fromkeys(self._terms))
+            return
+        fitting = (name for name, sign in self._terms.items() if power_kw * sign > 0)
+        chosen = next(fitting, None)
+        for name, sign in self._terms.items():
+            shows_it = name == chosen or len(self._terms) == 1
+            # A meter's point comes back after a flow without a solution.
+            if isinstance(self.machine, Meter) or self.get(name) is not None:
+                self.put({name: power_kw * sign * 1e3 if shows_it else 0.0})
 
     def _point(self, control: Control, point: str) -> float | None:
         return self.get(f"{control.model}.{point}")

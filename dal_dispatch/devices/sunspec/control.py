@@ -179,7 +179,8 @@ class Control:
         self, block: Block, point: str, value: float, *, repeat: bool = False, if_lost: str = ""
     ) -> Iterator[Write]:
         """The write of a point, if it is implemented."""
-        register, holds = block.register(point), block[point]
+        register = block.register(point)
+        holds = block[point]
         if register and holds is not None:
             is_quantity = block.points[point].scale_factor is not None
             yield Write(

@@ -45,7 +45,10 @@ class SunSpecDriver:
         history: History,
         unlimited_kw: float | None = None,
     ) -> None:
-        self._models, self._device, self._role, self._history = models, device, role, history
+        self._models = models
+        self._device = device
+        self._role = role
+        self._history = history
         self._unlimited_kw = unlimited_kw
         self._guards_flash = device.guard_flash
         if device.guard_flash is None:
@@ -57,12 +60,13 @@ class SunSpecDriver:
         self._sets_kvar = False
 
     def read(self) -> Status:
-        models, is_battery = self._models, self._role is Role.BATTERY
+        models = self._models
+        is_battery = self._role is Role.BATTERY
         models.refresh()
         # The power points are chosen once, so that one that falls silent is not replaced.
         self.terms = self.terms or measurements.power_terms(models, self._role)
-        turn = -1 if self._device.invert_power else 1
-        terms = {name: turn * sign for name, sign in self.terms.items()}
+        polarity = -1 if self._device.invert_power else 1
+        terms = {name: polarity * sign for name, sign in self.terms.items()}
         least_kw, most_kw = self._range_kw()
         return Status(
             power_kw=measurements.power_kw(models, terms),
@@ -135,12 +139,13 @@ class SunSpecDriver:
         return stated or ratings.base_kw(self._models, control, sign)
 
     def _power_kvar(self, terms: Mapping[str, int]) -> float | None:
-        """The reactive power beside the active one.
+        """Read the reactive power from the model that holds the active power.
 
-        A hybrid inverter has one reactive power for its battery and its sun, whose own powers are
-        DC. It counts for the unit that sets it.
+        A hybrid inverter measures its battery and its solar power as DC, and has one reactive power
+        for both. That is reported for whichever unit sets it.
         """
-        models, is_dc = self._models, not any(name.endswith(".W") for name in terms)
+        models = self._models
+        is_dc = not any(name.endswith(".W") for name in terms)
         if is_dc and self._sets_kvar and not quirks.is_agate(models):
             inverters = [model for model in INVERTERS if model in models.places]
             terms = {f"{model}.W": 1 for model in inverters[:1]}
@@ -157,8 +162,8 @@ class SunSpecDriver:
             return -math.inf, math.inf
         least_kw, most_kw = ratings.range_kw(self._models, battery=self._role is Role.BATTERY)
         if rating_kw := self._device.rating_kw:
-            least_kw, most_kw = max(least_kw or -math.inf, -rating_kw), most_kw or math.inf
-            most_kw = min(most_kw, rating_kw)
+            least_kw = max(least_kw or -math.inf, -rating_kw)
+            most_kw = min(most_kw or math.inf, rating_kw)
         try:
             control = self.control()
         except UnusableError:
@@ -207,14 +212,14 @@ class SunSpecDriver:
         return control.plan(self._models.block(control.model), target, self._history.original)
 
     def _coded(self, control: Control, power_kw: float | None) -> float | None:
-        """A power in a control's own unit."""
+        """Convert a power to a control's own unit: watts, vars or percent."""
         if not power_kw:
             return power_kw
-        is_turned = self._device.invert_setpoint and control not in REACTIVE
-        turn = -1 if is_turned and not control.is_limit else 1
+        is_inverted = self._device.invert_setpoint and control not in REACTIVE
+        polarity = -1 if is_inverted and not control.is_limit else 1
         if not control.percent_of:
-            return turn * power_kw * 1e3
-        return turn * 100 * power_kw / (self.base_kw(control, power_kw) or math.inf)
+            return polarity * power_kw * 1e3
+        return polarity * 100 * power_kw / (self.base_kw(control, power_kw) or math.inf)
 
     def _timer_problems(self, control: Control) -> list[str]:
         """Warn if the reversion timer stands still, or is of a make that may not act on it."""

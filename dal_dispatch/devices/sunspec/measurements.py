@@ -62,14 +62,18 @@ def power_terms(models: Models, role: Role) -> dict[str, int]:
 
 def dc_inputs(models: Models) -> tuple[dict[str, int], dict[str, int]]:
     """The inputs of model 160 that are a battery, as Fronius labels them, and the others."""
-    block, battery, strings = models.block(MPPT), {}, {}
+    block = models.block(MPPT)
+    battery, strings = {}, {}
     for number, place in INPUT_LABELS.items():
-        label, name = block.text(*place).lower(), f"{MPPT}.{number}.DCW"
+        label = block.text(*place).lower()
+        name = f"{MPPT}.{number}.DCW"
         if label.startswith(("stcha", "stdischa")):
             battery[name] = 1 if label.startswith("stdischa") else -1
         elif models[name] is not None:
             strings[name] = 1
-    return battery if len(battery) > 1 else {}, strings
+    if len(battery) < 2:  # A battery has one input for charging and one for discharging.
+        return {}, strings
+    return battery, strings
 
 
 def power_kw(models: Models, terms: Mapping[str, int]) -> float | None:
@@ -101,7 +105,8 @@ def voltage(models: Models, role: Role, terms: Mapping[str, int]) -> Voltage | N
     if role is not Role.METER:
         nominal = next(filter(None, (models[name] for name in NOMINAL_VOLTS)), None)
     for model in voltage_models(role, terms):
-        block, names = models.block(model), VOLTAGES[model]
+        block = models.block(model)
+        names = VOLTAGES[model]
         if volts := live_phases(block[name] for name in names.to_neutral):
             return Voltage(volts, nominal_volts=nominal)
         between = live_phases(block[name] for name in names.between_phases)

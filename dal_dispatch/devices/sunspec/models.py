@@ -19,7 +19,8 @@ INVERTERS = (701, 103, 102, 101, 113, 112, 111)
 METERS = (203, 204, 202, 201, 213, 214, 212, 211)
 
 # Model 160 repeats a group of points for each DC input, whose points we name as in "3.DCW".
-MPPT, MOST_INPUTS = 160, 24
+MPPT = 160
+MOST_INPUTS = 24
 INPUT_LABELS = {number: (20 * number - 9, 8) for number in range(1, MOST_INPUTS + 1)}
 
 
@@ -28,7 +29,7 @@ class Voltages(NamedTuple):
 
     to_neutral: tuple[str, ...] = ("PhVphA", "PhVphB", "PhVphC")
     between_phases: tuple[str, ...] = ("PPVphAB", "PPVphBC", "PPVphCA")
-    means: tuple[str, ...] = ()  # of the former and of the latter
+    means: tuple[str, ...] = ()  # the mean to neutral, and the mean between phases
 
 
 _METER_VOLTAGES = Voltages(means=("PhV", "PPV"))

@@ -80,8 +80,9 @@ def _find_base(connection: Connection) -> int:
             if connection.read(base, len(MARKER)) == MARKER:
                 return base
         except RefusedError as error:
-            refusals.append(f": it {error}")
+            refusals.append(error)
+    cause = f": it {refusals[0]}" if refusals else ""
     raise NoSunSpecError(
-        f"shows no SunSpec marker{''.join(refusals[:1])}. "
+        f"shows no SunSpec marker{cause}. "
         "Check its modbus_id, or give it a `family` or `registers` in the map"
     )
