@@ -33,7 +33,7 @@ from dal_dispatch.settings import RosSettings, options
 
 @dataclass
 class Includes:
-    """What is known of all the includes of our files in one launch."""
+    """Counts the includes of our files in one launch. All of them share one instance."""
 
     runs: int = 0
     any_passes_shutdown: bool = False
@@ -54,22 +54,29 @@ class Includes:
 
 @dataclass(frozen=True)
 class Arguments:
-    """Take out each argument that is no setting. The settings are then left in `given`."""
+    """The arguments of one launch file.
+
+    The file pops those that are no settings from `given`, which leaves the settings there.
+    """
 
     given: dict[str, str]
     is_included: bool  # in a parent, and so not the whole launch
     pushed_namespace: str  # by the parent's PushRosNamespace
     includes: Includes
 
-    def switch(self, name: str, *, default: bool = False) -> bool:
-        text = self.given.pop(name, str(default))
+    def switch(self, name: str) -> bool:
+        """Pop an argument that is true or false. One that was not given is false."""
+        text = self.given.pop(name, "false")
         try:
             return bool(read_scalar(text, bool))
         except ValueError as error:
             raise RunError(f"{name} is {text!r}, {error}") from None
 
     def namespace(self, own: str) -> str:
-        """As for any ROS node, a pushed namespace replaces the default, and precedes a choice."""
+        """Combine the settings' namespace with one that the parent has pushed.
+
+        As for any ROS node, the pushed one replaces the default, and goes before a relative one.
+        """
         if not self.pushed_namespace or own.startswith("/"):
             return own
         is_chosen = "namespace" in self.given or own != RosSettings.namespace
@@ -81,9 +88,10 @@ def describe(
     start: Callable[[Arguments], list[Any]],
     is_run: Callable[[Mapping[str, str]], bool] = lambda arguments: True,
 ) -> LaunchDescription:
-    """A launch file whose arguments are `own`, with their help texts, and all the settings.
+    """Describe a launch file that takes all the settings, and the arguments in `own`.
 
-    `is_run` tells from the arguments whether the file starts a run, and not just a part of one.
+    `own` maps names to help texts, and `start` makes the file's actions. `is_run` tells from the
+    arguments whether the file starts a run, and not just a part of one.
     """
     texts = dict(own) | {
         name: f"{option.help} (default: {option.default_text})"
@@ -91,7 +99,8 @@ def describe(
     }
 
     def read(context: LaunchContext) -> list[Any]:
-        table, (include, is_isolated) = context.launch_configurations, _including_action()
+        table = context.launch_configurations
+        include, is_isolated = _including_action()
         passed = _names_passed(include, context) if include else []
         # `launch` accepts any name, so a misspelt one would be lost without a word.
         for name in passed:
@@ -100,7 +109,8 @@ def describe(
         if is_isolated or not include:  # then all that is in the table was put there for us
             passed = list(table)
         found = {name: table[name] for name in texts if table.get(name)}
-        includes, is_included = Includes.of(context), not _is_whole_launch(include, context)
+        includes = Includes.of(context)
+        is_included = not _is_whole_launch(include, context)
         includes.runs += is_run(found)
         includes.any_passes_shutdown |= "shutdown" in found and "shutdown" in passed
         pushed_namespace = (table.get("ros_namespace") or "").strip("/")
@@ -123,7 +133,7 @@ def describe(
 
         return [_after_the_other_includes(context, begin)] if is_included else begin()
 
-    # An empty argument means "not given", so that a settings file can speak.
+    # An empty argument means "not given", so that it does not override a settings file.
     declared = [
         DeclareLaunchArgument(name, default_value="", description=text)
         for name, text in texts.items()
@@ -147,7 +157,8 @@ def _means_something_else(name: str, text: str) -> bool:
 
 def _after_the_other_includes(context: LaunchContext, begin: Callable[[], list[Any]]) -> Any:
     """Call `begin` once the parent has been read to its end, in the scope that we have now."""
-    table, environment = dict(context.launch_configurations), dict(os.environ)
+    table = dict(context.launch_configurations)
+    environment = dict(os.environ)
 
     def restore_and_begin(context: LaunchContext) -> list[Any]:
         context.launch_configurations.clear()
@@ -161,13 +172,15 @@ def _after_the_other_includes(context: LaunchContext, begin: Callable[[], list[A
 
 
 def _including_action() -> tuple[IncludeLaunchDescription | None, bool]:
-    """Our include, and whether it stands in a group with `forwarding=False`.
+    """Find the action that includes our file, and whether its group has `forwarding=False`.
 
     `launch` does not hand an include to the included file. But it visits actions by recursion, so
     the nearest one on the call stack is ours. `ros2 launch` starts every file through one too.
     """
-    include, frame = None, inspect.currentframe()
-    while frame := frame and frame.f_back:
+    include = None
+    frame = inspect.currentframe()
+    while frame and frame.f_back:
+        frame = frame.f_back
         for action in frame.f_locals.values():
             if isinstance(action, IncludeLaunchDescription):
                 if include not in (None, action):

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from launch.actions import EmitEvent, ExecuteProcess, LogInfo, Shutdown
 from launch.events.process import ShutdownProcess
@@ -45,11 +45,13 @@ _EXECUTABLE = {"package": "dal_dispatch", "executable": "dal-dispatch"}
 
 
 def describe_run(case: str | None = None, *, hil: bool = False) -> LaunchDescription:
-    """A whole run on this machine. Without `case`, that is an argument too."""
+    """Describe a whole run on this machine. Without `case`, the case is a launch argument."""
 
     def start(arguments: Arguments) -> list[Any]:
-        given, group = arguments.given, _Group(arguments)
-        source, out = case or given.pop("case", "pge69"), given.pop("out", None)
+        given = arguments.given
+        group = _Group(arguments)
+        source = case or given.pop("case", "pge69")
+        out = given.pop("out", None)
         overwrite = arguments.switch("overwrite")
         if arguments.switch("use_sim_time"):
             given["clock"] = "sim"
@@ -60,9 +62,8 @@ def describe_run(case: str | None = None, *, hil: bool = False) -> LaunchDescrip
         if arguments.is_included and not os.environ.get("ROS_DOMAIN_ID"):
             # The parent's other nodes are in domain 0. The include's scope undoes this change.
             os.environ["ROS_DOMAIN_ID"] = "0"
-        plan = make_plan(
-            *fit(load_case(source), settings), Path(out) if out else None, overwrite=overwrite
-        )
+        fitted, settings = fit(load_case(source), settings)
+        plan = make_plan(fitted, settings, Path(out) if out else None, overwrite=overwrite)
         for process in plan.processes:
             _add_planned(group, plan, process)
         return [LogInfo(msg=plan.greeting), *group.actions]
@@ -71,10 +72,11 @@ def describe_run(case: str | None = None, *, hil: bool = False) -> LaunchDescrip
 
 
 def describe_bundle() -> LaunchDescription:
-    """The node of one bundle: a controller, a bridge, the plant or a field site."""
+    """Describe the node of one bundle: a controller, a bridge, the plant or a field site."""
 
     def start(arguments: Arguments) -> list[Any]:
-        given, group = arguments.given, _Group(arguments)
+        given = arguments.given
+        group = _Group(arguments)
         if "bundle" not in given:
             raise RunError("bundle is missing. Add bundle:=FOLDER.")
         folder = Path(given.pop("bundle")).absolute()
@@ -96,26 +98,34 @@ def describe_bundle() -> LaunchDescription:
         return group.actions
 
     def is_run(found: Mapping[str, str]) -> bool:
-        """A plant or a site keeps a record and can finish. A controller only follows a plant."""
-        return _role(Path(found.get("bundle", "")))[0] != "controller"
+        """Whether the node can finish by itself, as a plant or a site does."""
+        return _role(Path(found.get("bundle", ""))).kind != "controller"
 
     return describe(_OF_BUNDLE | _COMMON, start, is_run)
 
 
-def _role(folder: Path) -> tuple[str, str | None]:
-    """The kind of a bundle's node, and its subsystem."""
+class _Role(NamedTuple):
+    kind: str
+    subsystem: str | None = None
+
+
+def _role(folder: Path) -> _Role:
+    """Read which node a bundle is for."""
     try:
         manifest = bundle.read_manifest(folder)
     except InputError:  # the node will say what is wrong
-        return "node", None
+        return _Role("node")
     if manifest.subsystem is None:
-        return "plant", None
-    return "site" if manifest.field else "controller", manifest.subsystem
+        return _Role("plant")
+    return _Role("site" if manifest.field else "controller", manifest.subsystem)
 
 
 def _label(folder: Path, *, is_bridge: bool) -> str:
-    role, subsystem = _role(folder)
-    return f"{'bridge' if is_bridge else role}_{slug(subsystem)}" if subsystem else role
+    """The name that `launch` prints before each line of the node's output."""
+    kind, subsystem = _role(folder)
+    if not subsystem:
+        return kind
+    return f"{'bridge' if is_bridge else kind}_{slug(subsystem)}"
 
 
 class _Group:
@@ -155,7 +165,7 @@ class _Group:
         }
         if command[0] == "node":
             # Absolute, since it holds any pushed namespace already.
-            absolute = namespace and f"/{namespace.strip('/')}"
+            absolute = f"/{namespace.strip('/')}" if namespace else namespace
             action = Node(
                 **_EXECUTABLE, exec_name=label, arguments=command, namespace=absolute, **common
             )
@@ -185,9 +195,12 @@ def _add_planned(group: _Group, plan: Plan, process: Process) -> None:
         if not failure and process.role != "plant":
             return []
         plan.claim.close()  # a parent may start another run in the same namespace
-        return group.end(context, failure and f"{failure}. Finished steps are in {plan.folder}.")
+        if failure:
+            return group.end(context, f"{failure}. Finished steps are in {plan.folder}.")
+        return group.end(context)
 
-    command, namespace = list(process.arguments), plan.settings.namespace
+    command = list(process.arguments)
+    namespace = plan.settings.namespace
     group.add(process.name, command, namespace, ended, respawn=process.role != "plant")
 
 
@@ -198,7 +211,8 @@ def _flags(arguments: Arguments) -> list[str]:
     for name, text in list(arguments.given.items()):
         flag = name.replace("_", "-")
         if name in ("bridge", "overwrite"):
-            flags += [f"--{flag}"] * arguments.switch(name)
+            if arguments.switch(name):
+                flags.append(f"--{flag}")
         elif name in switches:
             flags.append(f"--{flag}" if arguments.switch(name) else f"--no-{flag}")
         else:

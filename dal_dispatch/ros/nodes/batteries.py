@@ -20,7 +20,7 @@ _UNKNOWN = dict.fromkeys(
 
 
 class Batteries:
-    """One topic for each battery."""
+    """Publishes the state of each battery on a topic of its own."""
 
     def __init__(self, node: Node, parts: Mapping[str, Slice]) -> None:
         self._node = node

@@ -1,4 +1,4 @@
-"""The node that puts a subsystem's Modbus devices on the wire, as a rig."""
+"""The node that joins a subsystem's Modbus devices to the plant, as a rig."""
 
 from collections.abc import Mapping, Sequence
 
@@ -15,7 +15,7 @@ from dal_dispatch.settings import RosSettings
 
 
 class BridgeNode(DispatchNode):
-    """The devices of one subsystem."""
+    """Passes the plant's commands to the devices of one subsystem, and publishes their readings."""
 
     def __init__(
         self,
@@ -25,7 +25,8 @@ class BridgeNode(DispatchNode):
         keys: Mapping[str, bytes],
     ) -> None:
         super().__init__(f"bridge_{names.slug(part.name)}", settings, keys)
-        self._name, self._rig = part.name, Rig(part, devices, simulated_loads=True)
+        self._name = part.name
+        self._rig = Rig(part, devices, simulated_loads=True)
         self._plant = self.peer("the plant", key_name("rig", part.name))
         self._plant.advertise(names.topic(part.name, "readings"))
         self._plant.listen(names.topic(part.name, "commands"), Commands, self._on_commands)

@@ -1,4 +1,4 @@
-"""A controller on the wire. All that it decides is in control/; this only moves messages."""
+"""The node of a controller. It only moves messages: all decisions are made in control/."""
 
 import dataclasses
 import math
@@ -23,7 +23,8 @@ _LATE_S = 10.0  # by which a measurement may be overdue, or the plant may start 
 
 def controller_values(controller: Controller, loss: Mapping[str, float]) -> dict[str, object]:
     """A controller's figures for /diagnostics. What is not known yet is left out."""
-    status, gap_kw = controller.status(), controller.gap_kw
+    status = controller.status()
+    gap_kw = controller.gap_kw
     values: dict[str, object] = {"state": status.state}
     if status.run:
         values |= {"step": status.step, "rounds": status.rounds}
@@ -34,34 +35,37 @@ def controller_values(controller: Controller, loss: Mapping[str, float]) -> dict
 
 
 class ControllerNode(DispatchNode):
-    """One subsystem."""
+    """Joins the controller of one subsystem to the plant and to its neighbours."""
 
     def __init__(self, part: Slice, settings: RosSettings, keys: Mapping[str, bytes]) -> None:
         super().__init__(f"controller_{names.slug(part.name)}", settings, keys)
-        me, count = part.name, len(part.graph.neighbours)
-        self.settings = settings = with_defaults(self.settings, part.case, part.scale, count)
-        self._part, self._controller = part, Controller(part, settings, incarnation=time.time_ns())
+        me = part.name
+        subsystems = len(part.graph.neighbours)
+        self.settings = settings = with_defaults(self.settings, part.case, part.scale, subsystems)
+        self._part = part
+        self._controller = Controller(part, settings, incarnation=time.time_ns())
         self.faults = self._controller.faults
 
         self._plant = self.peer("the plant", key_name("plant", me))
-        self._status_topic, self._setpoints_topic = (
-            names.topic(me, leaf) for leaf in ("status", "setpoints")
-        )
+        self._status_topic = names.topic(me, "status")
+        self._setpoints_topic = names.topic(me, "setpoints")
         self._plant.advertise(self._status_topic)
         self._plant.advertise(self._setpoints_topic)
         self._plant.listen(names.topic(me, "measurements"), Measurement, self._on_measurement)
 
         self._neighbours = Neighbours(self, part, self._on_packet)
         self._round_topics = RoundTopics(self, part, settings)
-        # Our plant publishes these, since it knows best. Beside another plant, we do.
+        # Our own plant publishes these topics. With any other plant, the controller does.
         self._step_topics = StepTopics(self, {} if settings.plant else {me: part}, settings)
         self._wake_up = WakeUp(self._advance)
-        self._status: tuple[str, float] = ("", 0.0)
+        self._sent_state = ""  # in the latest status
+        self._status_sent_at = 0.0
 
         self._measurement: Measurement | None = None
         self._began_at = self._idle_since = time.monotonic()
-        is_paced = settings.clock != "fast"
-        self._period_s = self._step_s = is_paced * part.case.step_minutes * 60 / settings.speed
+        is_fast = settings.clock == "fast"
+        self._period_s = 0.0 if is_fast else part.case.step_minutes * 60 / settings.speed
+        self._step_s = self._period_s  # or longer, if the plant is seen to take longer
         self._has_warned = False
         TIMERS.every(0.25, self._announce)
 
@@ -81,16 +85,19 @@ class ControllerNode(DispatchNode):
         self._neighbours.begin(measurement, now)
         if not self._neighbours.links.isolated(now):
             self._controller.measure(measurement, now)
-            self._note(measurement, now)
+            self._note_new_step(measurement, now)
             self._neighbours.working_since = min(self._neighbours.working_since, now)
             self._advance()
 
-    def _note(self, measurement: Measurement, now: float) -> None:
-        """If it has started a step, keep it, and learn the pace of a plant that sets its own."""
-        status, last = self._controller.status(), self._measurement
+    def _note_new_step(self, measurement: Measurement, now: float) -> None:
+        """Keep a measurement that has started a step, and note how long the last step took."""
+        status = self._controller.status()
+        last = self._measurement
         if last is None or (status.run, status.step) != (last.run, last.step):
             self._step_s = max(self._period_s, now - self._began_at if last else 0.0)
-            self._measurement, self._began_at, self._idle_since = measurement, now, math.inf
+            self._measurement = measurement
+            self._began_at = now
+            self._idle_since = math.inf
             self._has_warned = False
 
     def _on_packet(self, packet: Packet) -> None:
@@ -120,7 +127,7 @@ class ControllerNode(DispatchNode):
         status = self._controller.status()
         if not status.run and not self._neighbours.is_connected:
             status = dataclasses.replace(status, state="starting")
-        if status.state != self._status[0] or time.monotonic() - self._status[1] > 0.9:
+        if status.state != self._sent_state or time.monotonic() - self._status_sent_at > 0.9:
             self._send_status(status)
         # The log waits as long as a plant waits for the others, so that a slow start is quiet.
         is_overdue = time.monotonic() - self._idle_since > self.settings.startup_s
@@ -129,7 +136,8 @@ class ControllerNode(DispatchNode):
             self.get_logger().warning(f"the plant {problem}. Is it paused, or not running?")
 
     def _send_status(self, status: Status) -> None:
-        self._status = status.state, time.monotonic()
+        self._sent_state = status.state
+        self._status_sent_at = time.monotonic()
         if not self._neighbours.links.isolated(time.monotonic()):
             loss = self._neighbours.loss
             self._plant.send(self._status_topic, dataclasses.replace(status, link_loss=loss))

@@ -23,8 +23,17 @@ from dal_dispatch.settings import CHANGEABLE, RosSettings, options
 
 # These have had their effect before a node exists to read a parameter.
 _FIXED = (
-    *("horizon", "network", "devices", "emulate", "rigs"),
-    *("namespace", "domain_id", "discovery", "peers", "insecure", "executor"),
+    "horizon",
+    "network",
+    "devices",
+    "emulate",
+    "rigs",
+    "namespace",
+    "domain_id",
+    "discovery",
+    "peers",
+    "insecure",
+    "executor",
 )
 _WARN_FOR_S = 10.0
 
@@ -35,23 +44,27 @@ class DispatchNode(Node):
     def __init__(self, name: str, settings: RosSettings, keys: Mapping[str, bytes]) -> None:
         # Parameter services cannot be signed, so a node with keys has none.
         super().__init__(name, namespace=settings.namespace, start_parameter_services=not keys)
-        self.settings, self.keys = self._declare(settings), keys
+        self.settings = self._declare(settings)
+        self.keys = keys
         require_protection(self.settings, has_keys=bool(keys))  # parameters may have changed it
-        self._changeable = {*CHANGEABLE}
+        self._changeable = set(CHANGEABLE)
         self.add_on_set_parameters_callback(self._on_set_parameters)
         self.faults: Counter[str] = Counter()
-        self.reach: Reach | None = None  # its host sets this
+        self.reach: Reach | None = None  # set by `hosting.host`
         self._needed: list[Peer] = []
-        self._shown: Counter[str] = Counter()
-        self._news, self._news_at = "", -_WARN_FOR_S
+        self._reported_faults: Counter[str] = Counter()
+        self._latest_faults = ""  # the text of a warning that lasts for _WARN_FOR_S
+        self._latest_faults_at = -_WARN_FOR_S
         self._diagnostics = self.create_publisher(
             DiagnosticArray, "/diagnostics", 10, event_callbacks=NO_EVENTS
         )
         TIMERS.every(1.0, self._diagnose)
 
     def peer(self, name: str, key_name: str) -> Peer:
-        self._needed.append(Peer(self, name, self.key(key_name), self.faults))
-        return self._needed[-1]
+        """Add a node that this one needs. `has_found_everyone` waits for it."""
+        peer = Peer(self, name, self.key(key_name), self.faults)
+        self._needed.append(peer)
+        return peer
 
     def key(self, name: str) -> bytes | None:
         if self.keys and name not in self.keys:
@@ -64,7 +77,10 @@ class DispatchNode(Node):
 
     @contextlib.contextmanager
     def informing(self, task: str) -> Iterator[None]:
-        """Run a block that only informs. If it fails, count a fault and let the dispatch go on."""
+        """Guard a block that only reports or records, so that its failure cannot stop dispatch.
+
+        An exception is counted as a fault, and logged the first time.
+        """
         try:
             yield
         except Exception:
@@ -90,7 +106,7 @@ class DispatchNode(Node):
         return False
 
     def declare_changeable(self, name: str, meaning: str) -> None:
-        """A parameter that is no setting, and so can only be set during the run."""
+        """Declare a parameter that is no setting, and so can only be set during the run."""
         about = ParameterDescriptor(description=meaning, dynamic_typing=True)
         self.declare_parameter(name, "", about, ignore_override=True)
         self._changeable.add(name)
@@ -104,6 +120,7 @@ class DispatchNode(Node):
         """Leave things safe. Called once, before the node is destroyed."""
 
     def _declare(self, settings: RosSettings) -> RosSettings:
+        """Declare a parameter for each setting. Returns the settings with ROS's overrides."""
         plain = as_plain(settings)
         given: dict[str, Any] = {}
         for name, option in options(RosSettings).items():
@@ -118,12 +135,11 @@ class DispatchNode(Node):
         if self.get_parameter("use_sim_time").value:
             given["clock"] = "sim"
         typed = typed_options(RosSettings, given)
-        if fixed := [
-            name for name in _FIXED if name in typed and typed[name] != getattr(settings, name)
-        ]:
-            raise InputError(
-                f"{fixed[0]} cannot be set as a ROS parameter. Give it as a flag, or to split."
-            )
+        for name in _FIXED:
+            if name in typed and typed[name] != getattr(settings, name):
+                raise InputError(
+                    f"{name} cannot be set as a ROS parameter. Give it as a flag, or to split."
+                )
         return dataclasses.replace(settings, **typed)
 
     def _on_set_parameters(self, parameters: list[Parameter]) -> SetParametersResult:
@@ -145,22 +161,21 @@ class DispatchNode(Node):
     def _publish_diagnostics(
         self, values: Mapping[str, object], problems: Mapping[str, str], errors: Sequence[str]
     ) -> None:
-        if fresh := self.faults - self._shown:
-            for fault in fresh.keys() - self._shown.keys():
-                self.get_logger().warning(ascii(fault)[1:-1])
-            self._shown, self._news, self._news_at = (
-                self.faults.copy(),
-                "; ".join(fresh),
-                time.monotonic(),
-            )
-        news = [self._news] if time.monotonic() - self._news_at < _WARN_FOR_S else []
-        news += [f"{source} {text}" for source, text in problems.items()]
-        news = [*errors, *(text for text in news if text not in errors)]
-        level = DiagnosticStatus.WARN if news else DiagnosticStatus.OK
+        if fresh := self.faults - self._reported_faults:
+            for fault in fresh.keys() - self._reported_faults.keys():
+                self.get_logger().warning(ascii(fault)[1:-1])  # escaped, but without quotes
+            self._reported_faults = self.faults.copy()
+            self._latest_faults = "; ".join(fresh)
+            self._latest_faults_at = time.monotonic()
+        is_recent = time.monotonic() - self._latest_faults_at < _WARN_FOR_S
+        warnings = [self._latest_faults] if is_recent else []
+        warnings += [f"{source} {text}" for source, text in problems.items()]
+        texts = [*errors, *(text for text in warnings if text not in errors)]
+        level = DiagnosticStatus.WARN if texts else DiagnosticStatus.OK
         status = DiagnosticStatus(
             level=DiagnosticStatus.ERROR if errors else level,
             name=self.get_fully_qualified_name(),
-            message="; ".join(news) or "OK",
+            message="; ".join(texts) or "OK",
             values=[
                 KeyValue(key=key, value=str(value))
                 for table in (values, self.faults, problems)

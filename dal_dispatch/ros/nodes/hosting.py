@@ -34,7 +34,8 @@ def host(
     signals = Signals()
     with ros_context(settings, ros_arguments) as reach, contextlib.ExitStack() as stack:
         nodes = [_make(maker, reach, stack) for maker in makers]
-        addresses, cut_off_at = reach.addresses, math.inf
+        addresses = reach.addresses
+        cut_off_at = math.inf
         if follow_addresses:
             addresses.follow()
 

@@ -24,7 +24,7 @@ _MOST_DELAYED = 10_000  # packets that the link model holds back
 
 @dataclasses.dataclass
 class _LossMeter:
-    """The share of recent packets that never came, from the gaps in their serial numbers."""
+    """Estimates the share of recent packets that were lost, from gaps in their serial numbers."""
 
     newest: int = 0
     expected: float = 0.0
@@ -33,7 +33,9 @@ class _LossMeter:
     def note(self, serial: int) -> None:
         ahead = serial - self.newest
         if abs(ahead) > 1000 or not self.expected:  # a restart
-            self.newest, ahead = serial - 1, 1
+            self.newest = serial - 1
+            ahead = 1
+        # Both counts fade by 1% for each packet sent, so they cover about the last hundred.
         fade = 0.99 ** max(ahead, 0)
         self.expected = self.expected * fade + (1 - fade) / 0.01
         self.arrived = self.arrived * fade + 1
@@ -50,12 +52,17 @@ class Neighbours:
     def __init__(
         self, node: DispatchNode, part: Slice, on_packet: Callable[[Packet], None]
     ) -> None:
-        me, settings = part.name, node.settings
-        self._node, self._all_links, self._on_packet = node, part.graph.links, on_packet
+        me = part.name
+        settings = node.settings
+        self._node = node
+        self._all_links = part.graph.links
+        self._on_packet = on_packet
         others = part.graph.neighbours[me]
         self.peers = {name: node.peer(name, key_name("link", me, name)) for name in others}
         self.links = Links(me, others, settings)
-        self.working_since = math.inf  # the owner sets it: between steps a link is quiet by design
+        # When the controller began its rounds. The node sets this, and makes it infinite between
+        # steps, when a quiet link is no fault.
+        self.working_since = math.inf
         self._topics = {name: names.link_topic(me, name) for name in others}
         self._serials = {name: itertools.count(1) for name in others}
         self._meters = {name: _LossMeter() for name in others}
@@ -81,7 +88,7 @@ class Neighbours:
         return {name: meter.loss for name, meter in self._meters.items() if meter.expected}
 
     def begin(self, measurement: Measurement, now: float) -> None:
-        """Take the conditions of a step. Raises Rejected if they are out of range."""
+        """Give the link model a step's loss and delay. Raises Rejected if they are out of range."""
         self.links.begin(measurement, now)
 
     def send(self, packets: Iterable[tuple[str, Packet]], now: float) -> None:

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from rclpy.node import Node
 from rclpy.qos import QoSProfile
@@ -23,11 +23,14 @@ from dal_dispatch.state import State
 _QOS = QoSProfile(depth=100)
 # Discovery tells every process of every topic, heard or not, which slows a large network's start.
 _MOST_SUBSYSTEMS, _MOST_UNITS = 50, 300
-_LOOK_EVERY_S = 0.1  # for a first listener: asking in every round would itself be a cost
+_LOOK_EVERY_S = 0.1  # for a first subscriber, since asking in every round would slow the rounds
 
 
 def _is_on(settings: RosSettings, subsystems: int, units: int = 0) -> bool:
-    """These topics carry no signature and cost bandwidth, so off localhost one must ask."""
+    """Whether to publish these topics.
+
+    They are unsigned and cost bandwidth, so by default only small networks on localhost do.
+    """
     if settings.numeric_topics is not None:
         return settings.numeric_topics
     return settings.is_local and subsystems <= _MOST_SUBSYSTEMS and units <= _MOST_UNITS
@@ -44,7 +47,7 @@ class _Topic:
         return bool(self._publisher.get_subscription_count())
 
     def publish(self, value: float | None) -> None:
-        """What is unknown is left out, so that no plot shows it as zero."""
+        """Publish a value. An unknown one is left out, so that no plot shows it as zero."""
         if value is not None and self.is_heard:
             self._publisher.publish(Float64(data=float(value)))
 
@@ -59,8 +62,13 @@ class _Topic:
             self._publisher.publish(message)
 
 
+class _LinkTopics(NamedTuple):
+    flow_kw: _Topic
+    price_per_kwh: _Topic
+
+
 class RoundTopics:
-    """A controller's coupled variables and its gap, once a round."""
+    """Publishes a controller's coupled variables and its gap, once a round."""
 
     def __init__(self, node: Node, part: Slice, settings: RosSettings) -> None:
         self._all: list[_Topic] = []
@@ -69,13 +77,13 @@ class RoundTopics:
         if not _is_on(settings, len(part.graph.neighbours)):
             return
         self._gap = _Topic(node, names.topic(part.name, "gap_kw"))
-        self._links = {
-            neighbour: [
-                _Topic(node, f"{names.link_topic(part.name, neighbour)}/{leaf}", Float64MultiArray)
-                for leaf in ("flow_kw", "price_per_kwh")
-            ]
-            for neighbour in part.graph.neighbours[part.name]
-        }
+        self._links: dict[str, _LinkTopics] = {}
+        for neighbour in part.graph.neighbours[part.name]:
+            link = names.link_topic(part.name, neighbour)
+            self._links[neighbour] = _LinkTopics(
+                flow_kw=_Topic(node, f"{link}/flow_kw", Float64MultiArray),
+                price_per_kwh=_Topic(node, f"{link}/price_per_kwh", Float64MultiArray),
+            )
         self._all = [self._gap, *(topic for pair in self._links.values() for topic in pair)]
 
     def publish(self, controller: Controller) -> None:
@@ -90,14 +98,14 @@ class RoundTopics:
             return
         self._published = current
         self._gap.publish(controller.gap_kw)
-        for neighbour, (flows, prices) in self._links.items():
+        for neighbour, topics in self._links.items():
             if coupled := controller.coupled(neighbour):
-                flows.publish_table(coupled.flow_kw)
-                prices.publish_table(coupled.price_per_kwh)
+                topics.flow_kw.publish_table(coupled.flow_kw)
+                topics.price_per_kwh.publish_table(coupled.price_per_kwh)
 
 
 class StepTopics:
-    """What the units of some subsystems were told and what they did, once a step."""
+    """Publishes the set points and the measured values of some subsystems, once a step."""
 
     def __init__(self, node: Node, parts: Mapping[str, Slice], settings: RosSettings) -> None:
         subsystems = max((len(part.graph.neighbours) for part in parts.values()), default=0)
@@ -116,7 +124,7 @@ class StepTopics:
             ]
 
     def publish(self, reports: Mapping[str, Setpoints], measured: Delivery | State) -> None:
-        """`reports` holds the set points of the controllers that answered, by subsystem."""
+        """Publish a step. `reports` has those controllers that answered, by subsystem."""
         for name, part in self._parts.items():
             report = reports.get(name)
             self._of_subsystem[name, "rounds"].publish(report.rounds if report else None)

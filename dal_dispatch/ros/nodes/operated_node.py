@@ -44,12 +44,15 @@ if TYPE_CHECKING:
 class Storage:
     """Where a node keeps what must outlive it."""
 
-    open_recorder: Callable[[RosSettings], Recorder]  # once ROS parameters have had their say
+    open_recorder: Callable[[RosSettings], Recorder]  # gets the settings with ROS's overrides
     standing_order: StandingOrder | None = None  # a run of `run` or of a launch file starts afresh
 
 
 class OperatedNode(DispatchNode):
-    """A subclass opens `recorder`, makes its state machine, and then calls `serve`."""
+    """A node that takes operators' messages, publishes its status and records its steps.
+
+    A subclass opens `recorder`, makes its state machine, and then calls `serve`.
+    """
 
     def __init__(
         self, name: str, settings: RosSettings, keys: Mapping[str, bytes], storage: Storage
@@ -67,7 +70,9 @@ class OperatedNode(DispatchNode):
 
     def serve(self, machine: "Plant | Site", parts: Mapping[str, Slice], site: str | None) -> None:
         """Take the messages of operators on the topics of the plant, or of that site."""
-        self.machine, self.faults, self._is_plant = machine, machine.faults, site is None
+        self.machine = machine
+        self.faults = machine.faults
+        self._is_plant = site is None
         self._batteries = Batteries(self, parts)
         self._step_topics = StepTopics(self, parts, self.settings)
         topic = functools.partial(names.plant_topic, site)
@@ -109,10 +114,11 @@ class OperatedNode(DispatchNode):
             self.publish_status()
 
     def publish_status(self) -> None:
-        """Tell each sender of orders the status, with the stop that it can end."""
+        """Send the status to the operator and the owner, each with the id of their own stop."""
         status = self.status()
         for sender, (peer, topic) in self._status_topics.items():
-            stop, ordered_at = stop_of(sender, self.machine.standing), self._ordered_at.get(sender)
+            stop = stop_of(sender, self.machine.standing)
+            ordered_at = self._ordered_at.get(sender)
             age_s = None if ordered_at is None else time.monotonic() - ordered_at
             order_id = stop.receipt if stop else ""
             peer.send(topic, replace(status, order_id=order_id, order_age_s=age_s))
@@ -139,7 +145,7 @@ class OperatedNode(DispatchNode):
 
     def problems(self) -> Mapping[str, str]:
         own = {
-            "the record": self.recorder.problem and f"has a gap: {self.recorder.problem}",
+            "the record": f"has a gap: {self.recorder.problem}" if self.recorder.problem else "",
             "an order": self._stored_order.problem if self._stored_order else "",
         }
         found = {**self.machine.problems(time.monotonic()), **own}
@@ -154,17 +160,21 @@ class OperatedNode(DispatchNode):
             return " ".join(error.problems)
 
     def _take_orders_from(self, sender: Sender, peer: Peer, topic: Callable[[str], str]) -> None:
-        """The topic and its key tell who gave an order, whatever the message says."""
+        """Listen to one sender's orders and sessions, and send it the status.
+
+        The topic and its key decide who gave an order, whatever the message claims.
+        """
         peer.advertise(topic("status"))
         peer.listen(topic("orders"), Order, lambda order: self._take(replace(order, by=sender)))
         peer.listen(topic("sessions"), Session, self._take)
         self._status_topics[sender] = peer, topic("status")
 
     def _take(self, message: OperatorMessage, *, mirror: bool = True) -> str:
-        """Returns why the message was refused, if it was."""
+        """Hand a message to the state machine. Returns why it was refused, or "" if it was not."""
         # A sender repeats its message until it sees the receipt.
         if not (message.receipt and message == self._last_taken):
-            self._last_taken, before = message, self.machine.standing
+            self._last_taken = message
+            before = self.machine.standing
             self.machine.take(message, self.clock_s())
             self.advance()  # the devices first, then the disk, and only then the receipt
             if isinstance(message, Order) and self.machine.standing != before:
@@ -193,14 +203,14 @@ class OperatedNode(DispatchNode):
                     self.get_logger().error(printable(text, 400))
                 else:
                     self.get_logger().warning(printable(text, 400))
-            self._logged = {*problems}
+            self._logged = set(problems)
 
     def _store_order(self) -> None:
         if self._stored_order:
             self._stored_order.store(self.machine.standing)
 
     def _mirror(self, change: Change) -> None:
-        """Let `ros2 param get` show a change that came another way."""
+        """Copy a change that came on a topic into the parameters, for `ros2 param get` to show."""
         status = self.machine.status()
         values = {name: None if change.link else getattr(change, name) for name in CHANGEABLE}
         values["links_down"] = ",".join(map(":".join, status.links_down))

@@ -36,32 +36,33 @@ def deliver(
     by: Sender = "operator",
 ) -> None:
     """Send to each site in `keys`, where None is the plant, until all answer or the time is up."""
-    signals, began_at = Signals(), time.monotonic()
+    signals = Signals()
+    began_at = time.monotonic()
     with ros_context(settings):
         node = Node("operator", namespace=settings.namespace, start_parameter_services=False)
-        open_ = {
+        unanswered = {
             site: Sending(node, site, key, message, began_at, by) for site, key in keys.items()
         }
         ends = time.monotonic() + wait_s
 
         def repeat() -> None:
-            for site, sending in list(open_.items()):
+            for site, sending in list(unanswered.items()):
                 if sending.answer:
                     on_answer(site, sending.answer)
-                    del open_[site]
+                    del unanswered[site]
                 else:
                     sending.repeat()
 
         TIMERS.every(0.1, repeat)
-        spin([node], "single", lambda: not open_ or signals.caught or time.monotonic() > ends)
-        for site, sending in open_.items():
+        spin([node], "single", lambda: not unanswered or signals.caught or time.monotonic() > ends)
+        for site, sending in unanswered.items():
             if answer := sending.answer or sending.objection:
                 on_answer(site, answer)
         node.destroy_node()
 
 
 class Sending:
-    """One message on its way to one recipient."""
+    """Repeats one message to one recipient, until a status carries its receipt."""
 
     def __init__(
         self,
@@ -72,7 +73,8 @@ class Sending:
         began_at: float,
         by: Sender = "operator",
     ) -> None:
-        self._message, self._began_at = message, began_at
+        self._message = message
+        self._began_at = began_at
         topic = functools.partial(names.plant_topic, site)
         if site is not None and by == "owner":
             topic = functools.partial(names.owner_topic, site)
@@ -90,6 +92,7 @@ class Sending:
             self._peer.send(self._topic, self._message)
 
     def _must_see_the_stop(self) -> bool:
+        """Whether the message is a resume that still needs the id of the stop that it ends."""
         message = self._message
         return isinstance(message, Order) and message.action == "resume" and message.ends is None
 
@@ -102,4 +105,5 @@ class Sending:
             if age_s is not None and age_s < time.monotonic() - self._began_at:
                 self.objection = replace(status, refusal=_NEWER_STOP)
             else:
-                self._message, self.objection = replace(self._message, ends=status.order_id), None
+                self._message = replace(self._message, ends=status.order_id)
+                self.objection = None

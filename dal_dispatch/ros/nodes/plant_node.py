@@ -1,9 +1,10 @@
-"""The plant on the wire."""
+"""The node of the plant, which talks to every controller and every rig."""
 
 import functools
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 from rclpy.parameter import Parameter
 
@@ -24,6 +25,13 @@ from dal_dispatch.ros.wire import plausibility
 from dal_dispatch.settings import RosSettings
 
 
+class _Progress(NamedTuple):
+    """The furthest that any controller has come."""
+
+    step: int
+    rounds: int
+
+
 class PlantNode(OperatedNode):
     """Runs the steps. With `needs_all`, a controller that never appears fails the run."""
 
@@ -37,10 +45,12 @@ class PlantNode(OperatedNode):
         needs_all: bool,
     ) -> None:
         super().__init__(names.PLANT, settings, keys, storage)
-        self.settings = settings = fit(case, self.settings)[1]
+        _, settings = fit(case, self.settings)
+        self.settings = settings
         if settings.clock == "sim":
             self.set_parameters([Parameter("use_sim_time", value=True)])
-        self._parts, self._needs_all = slices_of(case), needs_all
+        self._parts = slices_of(case)
+        self._needs_all = needs_all
         self.recorder = storage.open_recorder(settings)
         period_s = 0.0 if settings.clock == "fast" else case.step_minutes * 60 / settings.speed
         self.plant = Plant(
@@ -57,8 +67,10 @@ class PlantNode(OperatedNode):
         self.serve(self.plant, self._parts, None)
         self.on_step: Callable[[int], None] = lambda done: None
         self.on_activity: Callable[[str], None] = lambda text: None
-        self._unready, self._rounds = set(self._parts), (0, 0)  # the step, and its most rounds
-        self._patience_ends: float | None = time.monotonic() + settings.startup_s
+        self._unready = set(self._parts)
+        self._progress = _Progress(step=0, rounds=0)
+        self._has_started = False
+        self._startup_ends_at = time.monotonic() + settings.startup_s
 
         self._controllers = {name: self.peer(name, key_name("plant", name)) for name in self._parts}
         for name, peer in self._controllers.items():
@@ -84,10 +96,10 @@ class PlantNode(OperatedNode):
 
     def status(self) -> PlantStatus:
         status = super().status()
-        return status if self._patience_ends is None else replace(status, phase="starting")
+        return status if self._has_started else replace(status, phase="starting")
 
     def problems(self) -> Mapping[str, str]:
-        absent = self._absent() if self._patience_ends is None else []
+        absent = self._absent() if self._has_started else []
         return {**super().problems(), **dict.fromkeys(absent, "is not connected")}
 
     def close(self) -> None:
@@ -100,7 +112,7 @@ class PlantNode(OperatedNode):
         if status.state != "starting":
             self._unready.discard(name)
         if status.run == self.plant.run:
-            self._rounds = max(self._rounds, (status.step, status.rounds))
+            self._progress = max(self._progress, _Progress(status.step, status.rounds))
         self.plant.receive(status, time.monotonic())
 
     def _on_setpoints(self, name: str, setpoints: Setpoints) -> None:
@@ -114,7 +126,7 @@ class PlantNode(OperatedNode):
         self.advance()
 
     def advance(self) -> None:
-        if self.is_done or (self._patience_ends is not None and not self._can_start()):
+        if self.is_done or not (self._has_started or self._try_to_start()):
             return
         output = self.plant.advance(time.monotonic(), self.clock_s())
         for name, measurement in output.measurements.items():
@@ -130,11 +142,11 @@ class PlantNode(OperatedNode):
                 names.topic(commands.subsystem, "commands"), commands
             )
 
-    def _can_start(self) -> bool:
-        assert self._patience_ends is not None
+    def _try_to_start(self) -> bool:
+        """Start once all are there. After `startup_s`, start without the absent ones, or fail."""
         absent = self._absent()
-        rigs = [f"rig {name}" for name in self.plant.rigs.unheard()]
-        if (absent or rigs) and time.monotonic() < self._patience_ends:
+        rigs = self._unheard_rigs()
+        if (absent or rigs) and time.monotonic() < self._startup_ends_at:
             return False
         # A simulated battery must never stand in for a real one unnoticed.
         if rigs or (absent and self._needs_all):
@@ -145,7 +157,7 @@ class PlantNode(OperatedNode):
             return False
         if self.settings.clock == "sim" and not self.get_clock().now().nanoseconds:
             return False
-        self._patience_ends = None
+        self._has_started = True
         return True
 
     def clock_s(self) -> float:
@@ -162,10 +174,13 @@ class PlantNode(OperatedNode):
             if name in self._unready or not peer.is_connected
         ]
 
+    def _unheard_rigs(self) -> list[str]:
+        return [f"rig {name}" for name in self.plant.rigs.unheard()]
+
     def _activity(self) -> str:
-        if self._patience_ends is not None:
-            awaited = [*self._absent(), *(f"rig {name}" for name in self.plant.rigs.unheard())]
+        if not self._has_started:
+            awaited = self._absent() + self._unheard_rigs()
             return f"waiting for {listing(awaited) or '/clock'}"
-        if self.plant.phase is Phase.DISPATCHING and self._rounds[0] == self.plant.step:
-            return f"round {self._rounds[1]}"
+        if self.plant.phase is Phase.DISPATCHING and self._progress.step == self.plant.step:
+            return f"round {self._progress.rounds}"
         return "paused" if self.plant.phase is Phase.BETWEEN else str(self.plant.phase.value)

@@ -29,20 +29,23 @@ from dal_dispatch.settings import RosSettings
 
 @dataclasses.dataclass(frozen=True)
 class Reach:
-    """How far this process's DDS reaches, where that is not what the settings ask for."""
+    """Where DDS falls short of the settings: peers without an address, or a leaky localhost."""
 
     addresses: Addresses
     leak: str  # why localhost may not mean loopback; empty if it does, or is not asked for
 
     def problems(self) -> dict[str, str]:
         problems = {f"peer {peer}": "has no IPv4 address yet" for peer in self.addresses.unresolved}
-        return problems | ({"loopback": f"is not guaranteed: {self.leak}"} if self.leak else {})
+        if self.leak:
+            problems["loopback"] = f"is not guaranteed: {self.leak}"
+        return problems
 
 
 @contextlib.contextmanager
 def ros_context(settings: RosSettings, ros_arguments: Sequence[str] = ()) -> Iterator[Reach]:
-    """rclpy, initialised so that it looks for others only where the settings allow."""
-    addresses, middleware = Addresses(settings.peers), get_rmw_implementation_identifier()
+    """Run a block with rclpy initialised, and with discovery limited as the settings say."""
+    addresses = Addresses(settings.peers)
+    middleware = get_rmw_implementation_identifier()
     is_fast_dds = "fastrtps" in middleware
     text = discovery.fast_dds_profile(settings, addresses.known) if is_fast_dds else None
     if text and (unused := discovery.users_profile()):
@@ -94,7 +97,7 @@ def _start(settings: RosSettings, ros_arguments: Sequence[str]) -> Node:
 
 @contextlib.contextmanager
 def _in_memory(text: str) -> Iterator[Path]:
-    """A file that needs no room on a disk, which may be full."""
+    """Write a temporary file into memory if possible, since the disk may be full."""
     folder = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
     with tempfile.NamedTemporaryFile(
         "w", prefix="dal-dispatch-", suffix=".xml", dir=folder
@@ -122,7 +125,7 @@ def _warn(text: str) -> None:
 
 
 def make_executor(choice: str) -> Any:
-    """The events executor is several times faster, but Humble lacks it."""
+    """Make the chosen executor. `auto` takes the faster events executor, which Humble lacks."""
     if choice != "single":
         try:
             from rclpy.experimental import EventsExecutor
@@ -149,7 +152,8 @@ class Signals:
 
 def spin(nodes: Sequence[Node], executor_choice: str, is_done: Callable[[], bool]) -> None:
     """Run the nodes' callbacks and the timers until `is_done`."""
-    executor, rest_until = make_executor(executor_choice), 0.0
+    executor = make_executor(executor_choice)
+    rest_until = 0.0
     for node in nodes:
         executor.add_node(node)
     try:
@@ -157,11 +161,12 @@ def spin(nodes: Sequence[Node], executor_choice: str, is_done: Callable[[], bool
             now = time.monotonic()
             if (wait_s := max(TIMERS.next_at, rest_until) - now) > 0:
                 # Always with a timeout: without one, the wheels' events executor spins for ever.
-                # And mostly the same one, or the other executor builds its wait set anew.
+                # The timeout seldom changes, or the single executor would rebuild its wait set.
                 executor.spin_once(timeout_sec=0.2 if wait_s > 0.2 else min(wait_s, 0.02))
             else:
-                TIMERS.ring(now)
-                # However much the timers have to do, messages get a share of the time.
-                rest_until = 1.25 * time.monotonic() - 0.25 * now
+                TIMERS.run_due(now)
+                # However much the timers have to do, messages get a fifth of the time.
+                ended = time.monotonic()
+                rest_until = ended + (ended - now) / 4
     finally:
         executor.shutdown()

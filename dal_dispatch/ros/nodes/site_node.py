@@ -1,4 +1,4 @@
-"""A field site on the wire. All that it decides is in field/; this only moves messages."""
+"""The node of a field site. It only moves messages: all decisions are made in field/."""
 
 import functools
 import math
@@ -29,7 +29,7 @@ from dal_dispatch.settings import RosSettings
 
 
 class SiteNode(OperatedNode):
-    """One subsystem with its own devices, clock and record."""
+    """Joins a site to its devices, its neighbours, its operators and its record."""
 
     def __init__(
         self,
@@ -41,7 +41,8 @@ class SiteNode(OperatedNode):
         bundle: Path,
     ) -> None:
         super().__init__(f"site_{names.slug(part.name)}", settings, keys, storage)
-        me, self._part = part.name, part
+        me = part.name
+        self._part = part
         self.settings = settings = for_site(self.settings, part)
         self.recorder = storage.open_recorder(settings)
         driven = [device.unit for device in devices if device.unit] if devices else None
@@ -81,7 +82,8 @@ class SiteNode(OperatedNode):
     def advance(self) -> None:
         if self.is_done:
             return
-        now, neighbours = time.monotonic(), self._neighbours
+        now = time.monotonic()
+        neighbours = self._neighbours
         output = self._site.advance(now, self.clock_s())
         self._command(output.commands)
         if output.measurement:

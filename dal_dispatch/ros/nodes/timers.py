@@ -16,7 +16,7 @@ class Timers:
 
     def __init__(self) -> None:
         self._queue: list[tuple[float, int, Callable[[], object]]] = []
-        self._order = itertools.count()
+        self._order = itertools.count()  # breaks ties in the queue
 
     def at(self, moment: float, action: Callable[[], object]) -> None:
         heapq.heappush(self._queue, (moment, next(self._order), action))
@@ -32,11 +32,12 @@ class Timers:
     def next_at(self) -> float:
         return self._queue[0][0] if self._queue else math.inf
 
-    def ring(self, now: float) -> None:
+    def run_due(self, now: float) -> None:
         """Run what is due. What those callbacks set up waits for the next call."""
         due = []
         while self.next_at <= now:
-            due.append(heapq.heappop(self._queue)[2])
+            _, _, action = heapq.heappop(self._queue)
+            due.append(action)
         for action in due:
             action()
 
@@ -48,14 +49,15 @@ class WakeUp:
     """Calls a state machine back no later than it asked. An early call does it no harm."""
 
     def __init__(self, action: Callable[[], object]) -> None:
-        self._action, self._moment = action, math.inf
+        self._action = action
+        self._moment = math.inf
 
     def by(self, moment: float) -> None:
         if moment < self._moment:
             self._moment = moment
-            TIMERS.at(moment, lambda: self._ring(moment))
+            TIMERS.at(moment, lambda: self._call(moment))
 
-    def _ring(self, moment: float) -> None:
+    def _call(self, moment: float) -> None:
         if moment == self._moment:
             self._moment = math.inf
             self._action()

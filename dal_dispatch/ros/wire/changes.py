@@ -17,7 +17,10 @@ NAMES = (*CHANGEABLE, *LISTS)
 
 
 def change_from(given: Mapping[str, Any]) -> Change:
-    """Raises InputError. Whether the links and units exist is for the plant to say."""
+    """Make a change from names and values, or raise InputError.
+
+    Whether its links and units exist is checked later, by the plant.
+    """
     values: dict[str, Any] = {}
     for name, value in given.items():
         if name not in NAMES:
@@ -25,8 +28,10 @@ def change_from(given: Mapping[str, Any]) -> Change:
         try:
             if name in CHANGEABLE:
                 values[name] = read_scalar(str(value).strip(), float)
+            elif name == "units_down":
+                values[name] = _items(value)
             else:
-                values[name] = _items(value) if name == "units_down" else _links(value)
+                values[name] = _links(value)
         except ValueError as error:
             raise InputError(f"{name} is {quote(str(value))}, {error}") from None
     if problems := link_problems({name: values[name] for name in CHANGEABLE if name in values}):

@@ -6,7 +6,7 @@ import json
 import struct
 from collections.abc import Mapping, Sequence
 from types import UnionType
-from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
+from typing import Any, Literal, NamedTuple, TypeVar, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -26,62 +26,93 @@ _MAX_TEXT = 2**24
 _ABSURD = 1e15
 
 
+class _Header(NamedTuple):
+    """The fields of `HEADER`, in their order on the wire."""
+
+    magic: bytes
+    release: int
+    flags: int
+    fingerprint: int
+    run: int
+    incarnation: int
+    your_incarnation: int
+    step: int
+    round: int
+    version: int
+    your_version: int
+    cut_count: int
+    serial: int
+    residual: float
+    checksum: int
+    call: int
+
+
 def pack(packet: Packet, serial: int, links: Sequence[Link]) -> bytes:
-    """A packet's bytes. `serial` counts the packets on its link, so that loss can be measured."""
+    """Encode a packet. `serial` counts the packets on its link, so that loss can be measured."""
     flags = (
-        _CONFIRMED * bool(packet.confirmation)
-        | _FINAL * packet.final
-        | _CERTIFIED * packet.certified
-        | _POWER_FLOW * packet.is_power_flow
+        (_CONFIRMED if packet.confirmation else 0)
+        | (_FINAL if packet.final else 0)
+        | (_CERTIFIED if packet.certified else 0)
+        | (_POWER_FLOW if packet.is_power_flow else 0)
     )
-    header = HEADER.pack(
-        *(
-            _MAGIC,
-            _RELEASE,
-            flags,
-            packet.fingerprint,
-            packet.run,
-            packet.incarnation,
-            packet.your_incarnation,
-        ),
-        *(packet.step, packet.round, packet.version, packet.your_version, len(packet.cuts)),
-        *(serial % 2**32, *(packet.confirmation or (0.0, 0))),
-        packet.call,
+    residual, checksum = packet.confirmation or (0.0, 0)
+    header = _Header(
+        magic=_MAGIC,
+        release=_RELEASE,
+        flags=flags,
+        fingerprint=packet.fingerprint,
+        run=packet.run,
+        incarnation=packet.incarnation,
+        your_incarnation=packet.your_incarnation,
+        step=packet.step,
+        round=packet.round,
+        version=packet.version,
+        your_version=packet.your_version,
+        cut_count=len(packet.cuts),
+        serial=serial % 2**32,
+        residual=residual,
+        checksum=checksum,
+        call=packet.call,
     )
-    cuts = (
-        struct.pack(f"<{len(packet.cuts)}I", *map(links.index, packet.cuts)) if packet.cuts else b""
-    )
-    return header + cuts + packet.values.astype("<f8", copy=False).tobytes()
+    cuts = struct.pack(f"<{len(packet.cuts)}I", *map(links.index, packet.cuts))
+    return HEADER.pack(*header) + cuts + packet.values.astype("<f8", copy=False).tobytes()
 
 
 def unpack(data: bytes, sender: str, links: Sequence[Link]) -> tuple[Packet, int]:
-    """A packet and its serial. The controller checks the values."""
+    """Decode a packet and its serial, or raise Rejected. The controller checks the values."""
     if data[:2] == _MAGIC and len(data) > 2 and data[2] != _RELEASE:
         which = "older" if data[2] < _RELEASE else "newer"
         raise Rejected(f"mixed releases, and the sender's is {which}")
     try:
-        *header, call = HEADER.unpack_from(data)
-        magic, _, flags, *numbers, cut_count, serial, residual, checksum = header
-        cuts = struct.unpack_from(f"<{cut_count}I", data, HEADER.size)
-        values = np.frombuffer(data, "<f8", offset=HEADER.size + 4 * cut_count)
+        header = _Header._make(HEADER.unpack_from(data))
+        cuts = struct.unpack_from(f"<{header.cut_count}I", data, HEADER.size)
+        values = np.frombuffer(data, "<f8", offset=HEADER.size + 4 * header.cut_count)
     except (struct.error, ValueError):
         raise Rejected("wrong size") from None
-    if magic != _MAGIC:
+    if header.magic != _MAGIC:
         raise Rejected("wrong version")
     if cuts and max(cuts) >= len(links):
         raise Rejected("other case or algorithm")
-    fingerprint, run, incarnation, your_incarnation, step, round_, version, your_version = numbers
+    flags = header.flags
     packet = Packet(
-        *(sender, fingerprint, run, step, incarnation, your_incarnation, round_, version, values),
-        confirmation=Confirmation(residual, checksum) if flags & _CONFIRMED else None,
+        sender=sender,
+        fingerprint=header.fingerprint,
+        run=header.run,
+        step=header.step,
+        incarnation=header.incarnation,
+        your_incarnation=header.your_incarnation,
+        round=header.round,
+        version=header.version,
+        values=values,
+        confirmation=Confirmation(header.residual, header.checksum) if flags & _CONFIRMED else None,
         cuts=frozenset(links[number] for number in cuts),
         final=bool(flags & _FINAL),
         certified=bool(flags & _CERTIFIED),
-        your_version=your_version,
-        call=call,
+        your_version=header.your_version,
+        call=header.call,
         is_power_flow=bool(flags & _POWER_FLOW),
     )
-    return packet, serial
+    return packet, header.serial
 
 
 def to_json(message: Any) -> str:
@@ -89,7 +120,7 @@ def to_json(message: Any) -> str:
 
 
 def from_json(text: str | bytes, kind: type[T]) -> T:
-    """A message of a given kind, with every type checked. Unknown keys are passed over."""
+    """Decode a message and check every type in it, or raise Rejected. Unknown keys are ignored."""
     if len(text) > _MAX_TEXT:
         raise Rejected("wrong size")
     try:
@@ -114,9 +145,11 @@ def _record(content: Mapping[str, Any], kind: Any) -> Any:
 
 @functools.cache
 def _fields(kind: Any) -> dict[str, tuple[Any, bool]]:
+    """The type of each field of a dataclass, and whether the field must be given."""
     hints = get_type_hints(kind)
+    missing = dataclasses.MISSING
     return {
-        item.name: (hints[item.name], item.default is item.default_factory)
+        item.name: (hints[item.name], item.default is missing and item.default_factory is missing)
         for item in dataclasses.fields(kind)
     }
 
@@ -126,7 +159,8 @@ def _checked(value: Any, hint: Any, name: str) -> Any:
         # Some encoders write every number with a point.
         if type(value) not in (int, float) or (hint is int and value % 1):
             raise Rejected(f"wrong type in {name}")
-        if not (0 if hint is int else -_ABSURD) <= value < (2**63 if hint is int else _ABSURD):
+        least, beyond = (0, 2**63) if hint is int else (-_ABSURD, _ABSURD)
+        if not least <= value < beyond:
             raise Rejected(f"NaN or absurd value in {name}")
         return hint(value)
     if hint is bool and isinstance(value, bool):

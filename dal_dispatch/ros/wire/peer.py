@@ -25,7 +25,8 @@ T = TypeVar("T")
 NO_EVENTS = event_handler.PublisherEventCallbacks(use_default_callbacks=False)
 # Byte arrays are written and read in their serialised form, which halves the cost of a packet.
 # This is how one begins: little-endian CDR, no dimensions and no offset. Its length follows.
-_PLAIN_ARRAY, _LENGTH = b"\0\1" + bytes(10), struct.Struct("<I")
+_PLAIN_ARRAY = b"\0\1" + bytes(10)
+_LENGTH = struct.Struct("<I")
 
 
 class Peer:
@@ -43,15 +44,19 @@ class Peer:
         *,
         several: bool = False,
     ) -> None:
-        self._node, self._name, self._faults = node, name, faults
-        self._signer = (Signers(key) if several else Signer(key)) if key else None
+        self._node = node
+        self._name = name
+        self._faults = faults
+        self._signer: Signer | Signers | None = None
+        if key:
+            self._signer = Signers(key) if several else Signer(key)
         self._publishers: dict[str, Any] = {}
         self._subscribed: list[str] = []
 
     def advertise(
         self, topic: str, kind: type = String, profile: QoSProfile = qos.RELIABLE
     ) -> None:
-        """Greetings go out on the first topic that is advertised."""
+        """Make a publisher for a topic. Greetings go out on the first that is advertised."""
         self._publishers[topic] = self._node.create_publisher(
             kind, topic, profile, event_callbacks=NO_EVENTS
         )
@@ -59,16 +64,16 @@ class Peer:
     @property
     def is_connected(self) -> bool:
         """Whether discovery has found the other end of every topic."""
-        return all(
-            publisher.get_subscription_count() for publisher in self._publishers.values()
-        ) and all(self._node.count_publishers(topic) for topic in self._subscribed)
+        is_heard = all(one.get_subscription_count() for one in self._publishers.values())
+        return is_heard and all(self._node.count_publishers(topic) for topic in self._subscribed)
 
     def send(self, topic: str, message: object) -> None:
         self.send_bytes(topic, codec.to_json(message).encode())
 
     def send_bytes(self, topic: str, data: bytes, answering: Stale | None = None) -> None:
         publisher = self._publishers[topic]
-        for seal in self._signer.seals(topic, data, answering) if self._signer else [b""]:
+        seals = self._signer.seals(topic, data, answering) if self._signer else [b""]
+        for seal in seals:
             if publisher.msg_type is String:
                 publisher.publish(String(data=data.decode() + ("\n" + seal.hex() if seal else "")))
             else:
@@ -112,7 +117,7 @@ class Peer:
         self._subscribed.append(topic)
 
     def _opened(self, topic: str, message: Any) -> bytes | None:
-        """A message's content, or None if it only serves the introductions."""
+        """Check a message's seal and return its content. None is a greeting or a first contact."""
         is_text = isinstance(message, String)
         whole = message.data.encode(errors="replace") if is_text else _array_bytes(message)
         if self._signer is None:
@@ -161,7 +166,7 @@ def _array_bytes(serialised: bytes) -> bytes:
 
 
 def split_text(whole: bytes) -> tuple[bytes, bytes]:
-    """The JSON of a text message, and the seal on its last line if there is one."""
+    """Split a text message into its JSON and the seal on its last line, which may be absent."""
     data, _, last_line = whole.rpartition(b"\n")
     try:
         seal = bytes.fromhex(last_line.decode())

@@ -11,7 +11,8 @@ from dal_dispatch.state import LINE_TABLES, PHASES, Meters, UnitState
 
 _ABSURD = 1e5  # times the case's power scale, or the largest value of a profile
 _MOST_STEPS = 10**8  # of a session
-_MOST_PU = 10.0  # volts do not pass. A sensor that is merely wrong must not void the other readings
+# This catches volts given as p.u. It is wide, so that one bad sensor does not void a whole message.
+_MOST_PU = 10.0
 
 
 def validate_measurement(message: Measurement, part: Slice) -> None:
@@ -31,7 +32,9 @@ def validate_measurement(message: Measurement, part: Slice) -> None:
     except ValueError:
         raise Rejected("NaN or absurd value in time") from None
     # A guessed state is worse than none.
-    for unit in (unit for unit in part.case.units if unit.id not in message.offline):
+    for unit in part.case.units:
+        if unit.id in message.offline:
+            continue
         if unit.id in part.case.initial_state.soc and unit.id not in message.soc:
             raise Rejected("soc is missing")
         needed = {
@@ -61,8 +64,9 @@ def validate_setpoints(message: Setpoints, part: Slice) -> None:
     for name in ("setpoint_kw", "setpoint_kvar"):
         _validate_names(getattr(message, name), {unit.id for unit in part.case.units}, name)
     _validate_names(message.shed_kw, part.case.subsystems[part.name], "shed_kw")
-    shapes = [(message.traffic.values(), 3), (message.residuals_kw, 2)]
-    if any(len(row) != size for rows, size in shapes for row in rows):
+    if any(len(counts) != 3 for counts in message.traffic.values()):
+        raise Rejected("wrong size")
+    if any(len(pair) != 2 for pair in message.residuals_kw):
         raise Rejected("wrong size")
 
 
@@ -88,7 +92,8 @@ def _validate_state(message: Measurement | Readings, part: Slice) -> None:
 
 
 def _validate_corrections(message: Measurement, part: Slice) -> None:
-    case, most_kw = part.case, _ABSURD * part.scale.power_kw
+    case = part.case
+    most_kw = _ABSURD * part.scale.power_kw
     _validate_names(message.voltage_bias_pu, case.subsystems[part.name], "voltage_bias_pu")
     for phases in message.voltage_bias_pu.values():
         _validate_names(phases, ("", *PHASES), "voltage_bias_pu")
@@ -99,7 +104,8 @@ def _validate_corrections(message: Measurement, part: Slice) -> None:
         for pair in getattr(message, name).values():
             if len(pair) != 2 or not -most_kw <= pair[0] <= pair[1] <= most_kw:
                 raise Rejected(f"NaN or absurd value in {name}")
-    lines, grids = [*map(str, lines_of(part))], [unit.id for unit in case.grid]
+    lines = [str(line) for line in lines_of(part)]
+    grids = [unit.id for unit in case.grid]
     for name in ("line_bias_kw", "line_bias_kvar", "grid_bias_kw", "grid_bias_kvar"):
         _validate_names(getattr(message, name), lines if name.startswith("line") else grids, name)
         if any(abs(kw) > most_kw for kw in getattr(message, name).values()):
@@ -109,7 +115,8 @@ def _validate_corrections(message: Measurement, part: Slice) -> None:
 def _validate_unit_state(unit_state: UnitState, case: Case) -> None:
     _validate_names(unit_state, case.initial_state.unit_state, "unit_state")
     for unit in case.units:
-        values, variables = unit_state.get(unit.id, {}), unit.state_variables
+        values = unit_state.get(unit.id, {})
+        variables = unit.state_variables
         _validate_names(values, variables, "unit_state")
         for name, value in values.items():
             least, most = variables[name].possible
@@ -118,7 +125,7 @@ def _validate_unit_state(unit_state: UnitState, case: Case) -> None:
 
 
 def _validate_meters(meters: Meters, part: Slice) -> None:
-    """A subsystem has sensors at its own buses, and at the ends of lines that lie at those."""
+    """Check that each sensor is at one of the subsystem's buses, or at a line's end there."""
     for name in ("voltage_pu", "phase_voltage_pu"):
         _validate_names(getattr(meters, name), part.case.subsystems[part.name], name)
     for phases in meters.phase_voltage_pu.values():
@@ -126,7 +133,8 @@ def _validate_meters(meters: Meters, part: Slice) -> None:
     for name in LINE_TABLES:
         is_from_end = name.startswith("from")
         boundary = [port.line for port in part.ports if port.is_from_end == is_from_end]
-        _validate_names(getattr(meters, name), {*map(str, (*part.line_numbers, *boundary))}, name)
+        lines = {str(line) for line in (*part.line_numbers, *boundary)}
+        _validate_names(getattr(meters, name), lines, name)
     for sensor, value in meters.by_sensor().items():
         if sensor.quantity == "voltage_pu" and not 0 <= value <= _MOST_PU:
             raise Rejected("NaN or absurd value in voltage_pu")

@@ -12,6 +12,7 @@ import hmac
 import secrets
 import struct
 import time
+from typing import NamedTuple
 
 from dal_dispatch.messages import Rejected
 
@@ -27,14 +28,17 @@ class Stale(Rejected):
 
     def __init__(self, sender_nonce: bytes, *, first_contact: bool) -> None:
         super().__init__("replayed, or from before a restart")
-        self.sender_nonce, self.first_contact = sender_nonce, first_contact
+        self.sender_nonce = sender_nonce
+        self.first_contact = first_contact
 
 
 class Signer:
-    """One end of a conversation, over any number of topics."""
+    """Seals messages to one other node and checks those from it, on any number of topics."""
 
     def __init__(self, key: bytes, their_nonce: bytes = _UNKNOWN) -> None:
-        self._key, self._nonce, self._their_nonce = key, secrets.token_bytes(16), their_nonce
+        self._key = key
+        self._nonce = secrets.token_bytes(16)
+        self._their_nonce = their_nonce
         self._retired: set[bytes] = set()  # the other end's earlier nonces
         self._sent = 0
         self._accepted: dict[str, int] = {}
@@ -55,7 +59,8 @@ class Signer:
             raise Stale(sender, first_contact=quoted == _UNKNOWN)
         if sender != self._their_nonce:
             self._retired.add(self._their_nonce)
-            self._their_nonce, self._accepted = sender, {}
+            self._their_nonce = sender
+            self._accepted = {}
         if counter <= self._accepted.get(topic, 0):
             raise Rejected("replayed")
         self._accepted[topic] = counter
@@ -65,21 +70,27 @@ class Signer:
         return [self.seal(topic, message, answering)]
 
 
+class _Sender(NamedTuple):
+    signer: Signer
+    heard_at: float
+
+
 class Signers:
-    """One end of a conversation with each of several senders who share a key.
+    """Seals and checks messages for several senders who share one key.
 
     Each sender gets a signer, and so a nonce, of its own. A sender that is forgotten therefore
     takes that nonce with it, and nothing that it sent can be played back.
     """
 
     def __init__(self, key: bytes) -> None:
-        self._key, self._for_nobody = key, Signer(key)
-        self._senders: dict[bytes, tuple[Signer, float]] = {}  # the one heard last comes last
+        self._key = key
+        self._for_nobody = Signer(key)
+        self._senders: dict[bytes, _Sender] = {}  # by nonce, with the one heard last at the end
 
     def seals(self, topic: str, message: bytes, answering: Stale | None = None) -> list[bytes]:
         """A seal for each sender that was heard lately, or for the one that is being answered."""
         if answering:
-            return self._senders[answering.sender_nonce][0].seals(topic, message, answering)
+            return self._senders[answering.sender_nonce].signer.seals(topic, message, answering)
         since = time.monotonic() - _LISTENS_FOR_S
         listening = [signer for signer, heard_at in self._senders.values() if heard_at > since]
         return [signer.seal(topic, message) for signer in listening or [self._for_nobody]]
@@ -87,19 +98,18 @@ class Signers:
     def check(self, topic: str, message: bytes, seal: bytes) -> None:
         sender, _, _ = _verified(self._key, topic, message, seal)
         known = self._senders.pop(sender, None)
-        signer = known[0] if known else Signer(self._key, sender)
-        self._senders[sender] = signer, time.monotonic()
+        signer = known.signer if known else Signer(self._key, sender)
+        self._senders[sender] = _Sender(signer, time.monotonic())
         if len(self._senders) > MOST_SENDERS:
             del self._senders[next(iter(self._senders))]
         signer.check(topic, message, seal)
 
 
 def _verified(key: bytes, topic: str, message: bytes, seal: bytes) -> tuple[bytes, bytes, int]:
-    """The nonces and the counter of a genuine seal."""
+    """Return the sender's nonce, the quoted nonce and the counter of a seal, or raise Rejected."""
     trailer, digest = seal[: _TRAILER.size], seal[_TRAILER.size :]
-    if len(seal) != SEAL_BYTES or not hmac.compare_digest(
-        digest, _digest(key, topic, message, trailer)
-    ):
+    expected = _digest(key, topic, message, trailer)
+    if len(seal) != SEAL_BYTES or not hmac.compare_digest(digest, expected):
         raise Rejected("forged or unsigned")
     return _TRAILER.unpack(trailer)
 
