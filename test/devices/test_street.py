@@ -97,6 +97,7 @@ def test_cars_leave_and_inverters_disobey(start, until, tmp_path):
     happen("ev_c", "falls-silent")
     until(lambda: shows(25, -5, None))
     happen("ev_c", "answers")
+    until(lambda: emulator.flow.phase_voltage_pu.max() > 1.05)  # The flow is a tick behind.
     with logging_flow(emulator, tmp_path / "log.csv"):
         until(lambda: len((tmp_path / "log.csv").read_text().splitlines()) > 1)
     row = next(csv.DictReader((tmp_path / "log.csv").read_text().splitlines()))
