@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-# pip leaves compiling to the first import. Without that cache, each node would compile scipy again.
+# Compiling is left to the first import. Without that cache, each node would compile scipy again.
 unexport PYTHONDONTWRITEBYTECODE
 
 ifdef ROS_DISTRO
@@ -11,6 +11,9 @@ VENV_FLAGS = --system-site-packages
 PINS = "numpy==$(shell $(PYTHON) -c 'import numpy; print(numpy.__version__)')"
 else
 ROS_EXTRA = ,ros
+# uv installs several times faster than pip, but would ignore an index that was chosen for pip.
+TRY_UV = ! $(BIN)/pip config list | grep -Eq '\.(index-url|no-index)=' \
+	&& $(BIN)/pip install -q uv && $(BIN)/uv pip install -q --python $(BIN)/python $(WANTED) ||
 endif
 
 .PHONY: demo test pytest lint benchmarks system-tools
@@ -24,7 +27,9 @@ test:
 	@$(MAKE) --no-print-directory -j2 pytest lint
 
 # More workers than cores, as many tests wait. They are dealt out singly, in conftest.py's order.
+# The first command compiles what the tests import, which all workers would otherwise do at once.
 pytest: system-tools $(VENV)/test.stamp
+	@-$(BIN)/pytest --collect-only >/dev/null
 	$(BIN)/pytest -q -n 4 --dist load --maxschedchunk 1 --require-pip-packages
 
 lint: $(VENV)/test.stamp
@@ -46,9 +51,10 @@ system-tools:
 demo_EXTRAS = devices
 test_EXTRAS = devices,opendss,xlsx,test,lint
 benchmarks_EXTRAS = ac,benchmarks
+WANTED = $(PINS) -e ".[$($*_EXTRAS)$(ROS_EXTRA)]"
 
 $(VENV)/%.stamp: setup.py
-	@echo "Installing into $(VENV), which takes a minute or so."
+	@echo "Installing into $(VENV), which may take a minute."
 	@$(PYTHON) -m venv $(VENV_FLAGS) $(VENV)
-	@$(BIN)/pip install -q --no-compile $(PINS) -e ".[$($*_EXTRAS)$(ROS_EXTRA)]"
+	@$(TRY_UV) $(BIN)/pip install -q --no-compile $(WANTED)
 	@touch $@
