@@ -30,14 +30,22 @@ def test_fails_for_another_reason():
 """
 
 
+def imports_from_elsewhere(file):
+    """The top-level modules that a file imports. A script also finds the files beside it."""
+    names, statements = set(), [ast.parse(file.read_bytes())]
+    for node in statements:
+        if isinstance(node, ast.Import):
+            names |= {alias.name.partition(".")[0] for alias in node.names}
+        elif isinstance(node, ast.ImportFrom) and not node.level:
+            names.add(node.module.partition(".")[0])
+        statements += (x for x in ast.iter_child_nodes(node) if not isinstance(x, ast.expr))
+    is_script = "examples" in file.relative_to(ROOT).parts
+    return {name for name in names if not (is_script and file.with_name(f"{name}.py").exists())}
+
+
 def test_every_import_is_declared_in_package_xml_or_known_to_need_pip():
     files = [p for top in ("dal_dispatch", "test", "examples") for p in (ROOT / top).rglob("*.py")]
-    imported = set()
-    for node in (node for file in files for node in ast.walk(ast.parse(file.read_bytes()))):
-        if isinstance(node, ast.Import):
-            imported |= {alias.name.partition(".")[0] for alias in node.names}
-        elif isinstance(node, ast.ImportFrom) and not node.level:
-            imported.add(node.module.partition(".")[0])
+    imported = {name for file in files for name in imports_from_elsewhere(file)}
     beside = (path for top in ("test", "benchmarks") for path in (ROOT / top).iterdir())
     own = {"dal_dispatch", "_pytest", *(path.stem for path in beside)}
     declared = re.findall(r"depend>(?:python3-)?(\w+)<", (ROOT / "package.xml").read_text())

@@ -120,11 +120,12 @@ def test_no_object_piles_up_from_step_to_step(links):
 
 
 def test_nothing_piles_up_at_a_site_or_in_its_recorder(tmp_path):
-    forecasts = [Sent(Forecast(profiles={"day": [0.5] * 3}), step, 1.0) for step in range(0, 50, 2)]
-    simulator, counts = sites(chain(("a",), horizon=1), forecasts, steps=50), []
+    """A site keeps the forecasts of one day, so the count begins after the first 24 steps."""
+    forecasts = [Sent(Forecast(profiles={"day": [0.5] * 3}), step, 1.0) for step in range(0, 68, 2)]
+    simulator, counts = sites(chain(("a",), horizon=1), forecasts, steps=68), []
     with Recorder.open(tmp_path, simulator.parts["a"], simulator.settings) as recorder:
         for name, record in simulator:
             recorder.add(record, simulator.sites[name].snapshot())
-            if record.step - MIDNIGHT in (9, 49):
+            if record.step - MIDNIGHT in (27, 67):
                 counts.append(objects_held_by([simulator.sites, recorder]))
-    assert counts[1] - counts[0] < 30
+    assert counts[1] - counts[0] < 10
