@@ -12,13 +12,15 @@ _LONGEST = timedelta(days=17 * 146_097)
 
 
 class Calendar:
-    """Step n begins n step lengths after 1970 UTC, in the case's time, which `speed` hurries.
+    """Numbers the steps by the clock, and finds each step's row in the profiles.
 
-    Days are those of the case's time zone, or else of `zone`, or else of the machine.
+    Step n begins n step lengths after 1970 UTC in the case's time, which runs `speed` times as fast
+    as the clock. Days are those of the case's time zone, or else of `zone`, or else of the machine.
     """
 
     def __init__(self, case: Case, speed: float = 1.0, zone: tzinfo | None = None) -> None:
-        self.profiles, self.zone = case.profiles, case.time_zone or zone
+        self.profiles = case.profiles
+        self.zone = case.time_zone or zone
         self.length = timedelta(minutes=case.step_minutes)
         self.period_s = self.length.total_seconds() / speed  # of a step on the clock
         self.day = math.ceil(timedelta(days=1) / self.length)  # in steps
@@ -32,7 +34,7 @@ class Calendar:
         return math.floor(moment.timestamp() / self.length.total_seconds())
 
     def datable(self, step: int) -> int:
-        """The step itself, or at a high speed an earlier one of the same date and time."""
+        """Return the step, or an earlier one of the same date and time if it is too far to date."""
         return step % (_LONGEST // self.length)
 
     def moment(self, step: int) -> datetime:
@@ -41,19 +43,21 @@ class Calendar:
         return moment if self.zone else moment.astimezone()
 
     def covers(self, profiles: Profiles, step: int) -> bool:
+        """Return whether the profiles have a row for a step. Undated ones repeat, so they do."""
         return not profiles.start or 0 <= step - self.step_of(profiles.start) < len(profiles)
 
     def period(self, profiles: Profiles) -> int:
-        """The steps after which undated profiles and the time of day are both back at the start."""
+        """Return the steps after which undated profiles and the time of day both start over."""
         rows = len(profiles) or 1
         return rows if timedelta(days=1) % self.length else math.lcm(rows, self.day)
 
     def row(self, profiles: Profiles, step: int) -> int:
-        """A step's row. Beyond dated profiles, it is that time of day on their nearest day."""
+        """Return a step's row. Outside dated profiles, use the same time on their nearest day."""
         if not profiles.start:
             wall = self.moment(step).replace(tzinfo=None)
             return (wall - _MONDAY) // self.length % self.period(profiles)
-        row, last = step - self.step_of(profiles.start), len(profiles) - 1
+        row = step - self.step_of(profiles.start)
+        last = len(profiles) - 1
         if row < 0 or last < 0:
             row %= self.day
         if 0 <= last < row:

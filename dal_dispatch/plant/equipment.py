@@ -13,13 +13,14 @@ from dal_dispatch.messages import Readings
 from dal_dispatch.plant.record import Delivery
 from dal_dispatch.settings import Settings
 from dal_dispatch.state import State, UnitState, overlaid
+from dal_dispatch.units.horizon import Horizon
 from dal_dispatch.units.unit import Effect, Unit
 
 if TYPE_CHECKING:
     from dal_dispatch.plant.power_flow import AcNetwork, AcState
 
 _KEPT = ("soc", "power_kw", "energy_kwh", "unit_state")  # from one step to the next
-_HEADROOM = 1.1  # a curtailed inverter offers more than it gives, by an unknown amount
+_HEADROOM = 1.1  # a curtailed inverter could give more than it does, by an unknown amount
 
 
 class Targets(NamedTuple):
@@ -41,24 +42,30 @@ class Equipment:
     """The true state of every device, one step at a time."""
 
     def __init__(self, case: Case, settings: Settings, network: "AcNetwork | None") -> None:
-        self._case, self._settings, self._network = case, settings, network
+        self._case = case
+        self._settings = settings
+        self._network = network
         self.state = case.initial_state
-        self._modelled = self.state  # this step, as it is where no rig knows better
-        self._missed_kw: dict[str, float] = {}  # by unit, and not yet booked
+        self._modelled = self.state  # the same step without the rigs' readings
+        self._missed_kw: dict[str, float] = {}  # what units failed to take, until it is booked
         self._earlier_kwh: dict[str, float] = {}  # taken in this step, before a session came
         self._skipped: _Skip | None = None
 
     def begin(self, step: int, expected: State, rigs: Readings, down: Collection[str]) -> State:
-        """Move to the start of a step, given its forecasts. Returns the state as it is measured."""
+        """Move to the start of a step, and return its state as measured, with noise on each SoC.
+
+        The true load and sun are those of `expected`, each with a random forecast error.
+        """
         case, settings = self._case, self._settings
         random = np.random.default_rng([settings.seed, step])
 
-        def surprise(count: int) -> list[float]:
-            return list(np.maximum(random.normal(1, settings.forecast_error, count), 0).tolist())
+        def error_factors(count: int) -> list[float]:
+            factors = random.normal(1, settings.forecast_error, count)
+            return [max(factor, 0.0) for factor in factors.tolist()]
 
-        loads = case.loads_kw(case.ahead(expected))[:, 0] * surprise(len(case.buses))
+        loads = case.loads_kw(case.ahead(expected))[:, 0] * error_factors(len(case.buses))
         sun = [float(unit.offer_kw(case.ahead(expected))[0]) for unit in case.solar]
-        tripped = (outage.unit for outage in settings.outages if outage.covers(step))
+        tripped = [item.unit for item in settings.outages if item.unit and item.covers(step)]
         self.state = self._modelled = replace(
             expected,
             soc={**self.state.soc, **rigs.soc},
@@ -68,28 +75,33 @@ class Equipment:
             load_kw=dict(zip((bus.id for bus in case.buses), loads.tolist(), strict=True)),
             available_kw={
                 unit.id: min(kw * factor, max(kw, unit.peak_kw))
-                for unit, kw, factor in zip(case.solar, sun, surprise(len(sun)), strict=True)
+                for unit, kw, factor in zip(case.solar, sun, error_factors(len(sun)), strict=True)
             },
-            offline=[*filter(None, tripped), *down],
+            offline=[*tripped, *down],
         )
         self.observe(rigs)
         noise = random.normal(0, settings.soc_noise, len(self.state.soc)).tolist()
-        measured = zip(self.state.soc.items(), noise, strict=True)
-        return replace(self.state, soc={name: clamp(soc + e, 0, 1) for (name, soc), e in measured})
+        measured_soc = {
+            unit: clamp(soc + error, 0, 1)
+            for (unit, soc), error in zip(self.state.soc.items(), noise, strict=True)
+        }
+        return replace(self.state, soc=measured_soc)
 
     def observe(self, rigs: Readings) -> State:
-        """Take load, sun and outages from the rigs. States stay those of the step's start."""
+        """Update load, sun and outages from the rigs' readings, and return the state.
+
+        Units keep the SoC and the states of the step's start, unless they were offline until now.
+        """
         modelled, state = self._modelled, self.state
         available_kw = dict(modelled.available_kw)
         for unit in available_kw.keys() & rigs.curtailed & rigs.power_kw.keys():
             available_kw[unit] = max(available_kw[unit], _HEADROOM * rigs.power_kw[unit])
+        new_soc = {unit: soc for unit, soc in rigs.soc.items() if unit in state.offline}
+        new_states = {unit: own for unit, own in rigs.unit_state.items() if unit in state.offline}
         self.state = replace(
             modelled,
-            soc={**state.soc, **{k: soc for k, soc in rigs.soc.items() if k in state.offline}},
-            unit_state=overlaid(
-                state.unit_state,
-                {k: own for k, own in rigs.unit_state.items() if k in state.offline},
-            ),
+            soc={**state.soc, **new_soc},
+            unit_state=overlaid(state.unit_state, new_states),
             load_kw={**modelled.load_kw, **rigs.load_kw},
             available_kw={**available_kw, **rigs.available_kw},
             offline=sorted({*modelled.offline, *rigs.offline}),
@@ -99,28 +111,25 @@ class Equipment:
 
     def revise_forecast(self, profiles: Mapping[str, Sequence[float]]) -> None:
         """Replace some profiles for the rest of the current step."""
-        forecast = {**self.state.forecast, **profiles}
-        self.state = replace(self.state, forecast=forecast)
-        self._modelled = replace(self._modelled, forecast=forecast)
+        self._revise(forecast={**self.state.forecast, **profiles})
 
-    def revise_sessions(self, news: State, units: Collection[str]) -> None:
+    def revise_sessions(self, newer: State, units: Collection[str]) -> None:
         """Take the sessions and the plugs of some units from a newer state of the current step."""
-        sessions = {name: x for name, x in self.state.sessions.items() if name not in units}
-        sessions |= {name: x for name, x in news.sessions.items() if name in units}
-        unplugged = {*self.state.unplugged}.difference(units) | {*news.unplugged} & {*units}
-        self.state = replace(self.state, sessions=sessions, unplugged=sorted(unplugged))
-        self._modelled = replace(self._modelled, sessions=sessions, unplugged=sorted(unplugged))
+        sessions = {unit: own for unit, own in self.state.sessions.items() if unit not in units}
+        sessions |= {unit: own for unit, own in newer.sessions.items() if unit in units}
+        unplugged = {unit for unit in self.state.unplugged if unit not in units}
+        unplugged |= {unit for unit in newer.unplugged if unit in units}
+        self._revise(sessions=sessions, unplugged=sorted(unplugged))
 
     def count_anew(self, earlier_kwh: Mapping[str, float]) -> None:
         """Count the energy of some units from zero, without what they took earlier in this step."""
-        energy_kwh = {**self.state.energy_kwh, **dict.fromkeys(earlier_kwh, 0.0)}
-        self.state = replace(self.state, energy_kwh=energy_kwh)
-        self._modelled = replace(self._modelled, energy_kwh=energy_kwh)
+        self._revise(energy_kwh={**self.state.energy_kwh, **dict.fromkeys(earlier_kwh, 0.0)})
         self._earlier_kwh |= earlier_kwh
 
     def limit(self, wanted: Targets) -> Targets:
         """Hold set points to the devices' limits. A device without one takes its safe state."""
-        case, ahead = self._case, self._case.ahead(self.state)
+        case = self._case
+        ahead = case.ahead(self.state)
         kw = {unit.id: unit.limit_kw(ahead, wanted.kw.get(unit.id, 0.0)) for unit in case.units}
         kvar = {
             unit.id: clamp(wanted.kvar.get(unit.id, 0.0), *unit.reactive_range(ahead, kw[unit.id]))
@@ -136,22 +145,24 @@ class Equipment:
         return Targets(kw, kvar, shed_kw)
 
     def released(self, targets: Targets) -> list[str]:
-        """The solar units whose set point is all that they were thought to offer."""
+        """Return the solar units that are not curtailed: their set point is all they can give."""
         return [
             unit
-            for unit, offer_kw in self.state.available_kw.items()
+            for unit, available_kw in self.state.available_kw.items()
             if unit not in self.state.offline
-            and offer_kw - targets.kw.get(unit, -1.0) <= 0.005 * offer_kw + 1e-3
+            and available_kw - targets.kw.get(unit, -1.0) <= 0.005 * available_kw + 1e-3
         ]
 
     def deliver(self, targets: Targets, rigs: Readings) -> Delivery:
         """Run the step with limited set points (eq. 4), or with what the rigs measured."""
         case, state = self._case, self.state
-        ahead, is_ac = case.ahead(state), case.network == "ac"
+        ahead = case.ahead(state)
+        is_ac = case.network == "ac"
         kw = {**targets.kw, **rigs.power_kw}
         kvar = {**targets.kvar, **rigs.power_kvar} if is_ac else {}
         unknown = {*rigs.offline, *rigs.unknown} - rigs.power_kw.keys()
-        load_kw, shed_kw = dict(state.load_kw), dict(targets.shed_kw)
+        load_kw = dict(state.load_kw)
+        shed_kw = dict(targets.shed_kw)
         imbalance_kw = sum(kw.values()) + sum(shed_kw.values()) - sum(load_kw.values())
         is_balance_known = not unknown
 
@@ -190,22 +201,21 @@ class Equipment:
             unit_state=overlaid(self.state.unit_state, rigs.unit_state),
             power_kw=known_kw,
         )
-        per_hour = {unit.id: unit.cost_per_hour(ahead, kw[unit.id]) for unit in case.units}
-        cost_by_bus = {bus: case.shed_cost * cut * case.step_hours for bus, cut in shed_kw.items()}
-        for unit in case.units:
-            cost = per_hour[unit.id] * case.step_hours
-            cost_by_bus[unit.bus] = cost_by_bus.get(unit.bus, 0.0) + cost
-        total_per_hour = sum(per_hour.values()) + case.shed_cost * sum(shed_kw.values())
+        cost, cost_by_bus = _costs(case, ahead, kw, shed_kw)
         return Delivery(
             power_kw=known_kw,
             power_kvar={name: value for name, value in kvar.items() if name not in unmeasured},
-            soc={k: v for k, v in self.state.soc.items() if k in rigs.soc or k not in unknown},
+            soc={
+                unit: soc
+                for unit, soc in self.state.soc.items()
+                if unit in rigs.soc or unit not in unknown
+            },
             unit_state=self._recorded_states(rigs, unknown),
             load_kw=load_kw,
             shed_kw=shed_kw,
             served_kva=served,
             curtailed_kw=sum(effects[name].curtailed_kw for name in known_kw),
-            cost=total_per_hour * case.step_hours,
+            cost=cost,
             cost_by_bus=cost_by_bus,
             imbalance_kw=imbalance_kw if is_balance_known else None,
             ac=ac,
@@ -220,7 +230,8 @@ class Equipment:
 
     def skip(self, first: int, steps: Sequence[State]) -> None:
         """Pass over steps that the clock jumped. They took no time, so no energy is missed."""
-        before, missed_kw = self.state, dict(self._missed_kw)
+        before = self.state
+        missed_kw = dict(self._missed_kw)
         self.idle(steps)
         self.state = replace(before, energy_kwh=self.state.energy_kwh)
         self._missed_kw = missed_kw
@@ -252,11 +263,16 @@ class Equipment:
 
     def restore(self, saved: dict[str, Any]) -> None:
         """Take up the state of the units that are still there, as far as they still have it."""
-        case, initial = self._case, self._case.initial_state
+        case = self._case
+        initial = case.initial_state
         ids = {unit.id for unit in case.units}
-        own = {name: {k: v for k, v in table.items() if k in ids} for name, table in saved.items()}
+        own = {
+            name: {unit: value for unit, value in table.items() if unit in ids}
+            for name, table in saved.items()
+        }
         self._missed_kw = own["missed_kw"]
-        soc, states = {**initial.soc, **own["soc"]}, own.get("unit_state", {})
+        soc = {**initial.soc, **own["soc"]}
+        states = own.get("unit_state", {})
         self.state = replace(
             self.state,
             soc={unit.id: soc[unit.id] for unit in case.soc_units if unit.id in soc},
@@ -269,6 +285,11 @@ class Equipment:
                 for unit, values in initial.unit_state.items()
             },
         )
+
+    def _revise(self, **fields: Any) -> None:
+        """Replace fields of the current step's state, so that `observe` keeps the new values."""
+        self.state = replace(self.state, **fields)
+        self._modelled = replace(self._modelled, **fields)
 
     def _recorded_states(
         self, rigs: Readings, unknown: Collection[str]
@@ -322,8 +343,20 @@ def _is_seen_to_be_served(unit: Unit, measured: Mapping[str, float]) -> bool:
     return bool(is_above) and all(is_above)
 
 
+def _costs(
+    case: Case, ahead: Horizon, power_kw: Mapping[str, float], shed_kw: Mapping[str, float]
+) -> tuple[float, dict[str, float]]:
+    """Return the cost of a step's powers and shedding, in all and by bus."""
+    per_hour = {unit.id: unit.cost_per_hour(ahead, power_kw[unit.id]) for unit in case.units}
+    by_bus = {bus: case.shed_cost * kw * case.step_hours for bus, kw in shed_kw.items()}
+    for unit in case.units:
+        by_bus[unit.bus] = by_bus.get(unit.bus, 0.0) + per_hour[unit.id] * case.step_hours
+    total_per_hour = sum(per_hour.values()) + case.shed_cost * sum(shed_kw.values())
+    return total_per_hour * case.step_hours, by_bus
+
+
 def served_kva(case: Case, state: State, shed_kw: Mapping[str, float]) -> dict[str, complex]:
-    """The load that is left at each bus. Reactive load is shed in the same share as active load."""
+    """Return each bus's load after shedding. Reactive load is shed in the same share as active."""
     ahead = case.ahead(state)
     loads = (case.loads_kw(ahead) + 1j * case.loads_kvar(ahead))[:, 0].tolist()
     return {
@@ -333,8 +366,8 @@ def served_kva(case: Case, state: State, shed_kw: Mapping[str, float]) -> dict[s
 
 
 def power_flow(case: Case, network: "AcNetwork", state: State, powers: Targets) -> "AcState | None":
-    """The flow of some powers under a state's load, or None if the lines cannot carry them."""
-    loads = np.array([*served_kva(case, state, powers.shed_kw).values()])
+    """Solve the flow of some powers under a state's load. Return None if it has no solution."""
+    loads = np.array(list(served_kva(case, state, powers.shed_kw).values()))
     try:
         return network.solve(
             loads.real,

@@ -1,4 +1,4 @@
-"""Prepares a case for the loss of its sites, for `split` and for the simulator alike."""
+"""Works out what a feeder does when its sites are gone, for `split` and for the simulator."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -11,6 +11,8 @@ from dal_dispatch.errors import RunError
 from dal_dispatch.plant.fallback_flows import fallback_flows, seen_from
 from dal_dispatch.plant.fallback_limits import broken_by_sun, with_fallback_limits
 from dal_dispatch.plant.violations import Violation
+
+_MOST_NAMED = 3  # violations in a warning
 
 
 class Prepared(NamedTuple):
@@ -26,9 +28,10 @@ def prepare(case: Case, given_kw: Mapping[str, float], *, field: bool) -> Prepar
     """
     if case.network != "ac":
         return Prepared(case, slices_of(case), [])
-    chosen = [u.id for u in case.solar if given_kw.get(u.id, u.fallback_kw)]
+    set_by_user = [unit.id for unit in case.solar if given_kw.get(unit.id, unit.fallback_kw)]
     case = with_fallback_limits(case, given_kw)
-    parts, warnings = slices_of(case), []
+    parts = slices_of(case)
+    warnings = []
     by_sun = broken_by_sun(case, given_kw) if case.solar else []
     broken = dict.fromkeys(found.fault for found in by_sun)
     if field and len(parts) > 1:
@@ -39,11 +42,14 @@ def prepare(case: Case, given_kw: Mapping[str, float], *, field: bool) -> Prepar
         else:
             broken |= dict.fromkeys(at_some_time)
             for name, part in parts.items():
-                own = {p.line: seen_from(p, parts[p.neighbour], case, flows) for p in part.ports}
+                own = {
+                    port.line: seen_from(port, parts[port.neighbour], case, flows)
+                    for port in part.ports
+                }
                 parts[name] = replace(part, fallback=own)
-    if by_sun and chosen:
+    if by_sun and set_by_user:
         warnings.append(
-            f"the feeder cannot carry what is set for {listing(chosen)} when sites are gone"
+            f"the feeder cannot carry what is set for {listing(set_by_user)} when sites are gone"
             f" ({_named(by_sun)}). Lower safe_kw or fallback_kw, or leave out on_exit."
         )
     elif broken:
@@ -53,4 +59,6 @@ def prepare(case: Case, given_kw: Mapping[str, float], *, field: bool) -> Prepar
 
 def _named(broken: Iterable[Violation | str]) -> str:
     texts = [str(found) for found in broken]
-    return "; ".join(texts[:3]) + (f"; and {len(texts) - 3} more" if texts[3:] else "")
+    if len(texts) > _MOST_NAMED:
+        texts[_MOST_NAMED:] = [f"and {len(texts) - _MOST_NAMED} more"]
+    return "; ".join(texts)

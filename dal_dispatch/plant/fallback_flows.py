@@ -14,7 +14,7 @@ from dal_dispatch.case.model import Case, bus_owners
 from dal_dispatch.case.slice import Port, Slice
 from dal_dispatch.errors import RunError
 from dal_dispatch.graph import graph_of, path_to_root, search
-from dal_dispatch.plant.fallback_limits import Loading, Unattended
+from dal_dispatch.plant.fallback_limits import LoadCase, UnattendedFeeder, voltage_bands
 from dal_dispatch.plant.power_flow import AcState
 from dal_dispatch.plant.violations import violations
 from dal_dispatch.series.profiles import Profiles
@@ -31,11 +31,11 @@ _Values: TypeAlias = dict[int, dict[str, float]]  # by line and series
 def fallback_flows(
     case: Case, given_kw: Mapping[str, float], parts: Collection[Slice]
 ) -> tuple[dict[int, FallbackFlow], list[str]]:
-    """The flow of each boundary line, and the limits that the feeder breaks at some time.
+    """Return the flow of each boundary line, and the limits that the feeder breaks at some time.
 
     Raises RunError if the power flow of some row of the profiles has no solution.
     """
-    feeder = Unattended(case, given_kw)
+    feeder = UnattendedFeeder(case, given_kw)
     lines = _BoundaryLines(case, [bus for part in parts for bus in part.low_buses.no_load_pu])
     rows, places = _distinct_rows(case)
     by_row = []
@@ -63,7 +63,7 @@ def fallback_flows(
 def seen_from(
     port: Port, far: Slice, case: Case, flows: Mapping[int, FallbackFlow]
 ) -> FallbackFlow:
-    """A line's flow as one end has to plan on it, when the site `far` at the other end is gone.
+    """Return the flow that one end of a line plans on, when the site `far` at the other is gone.
 
     In a mesh, what only passes through that site depends on what the living ones do. So that part
     is left out, and the site's own draw is shared among the lines that bring it.
@@ -71,8 +71,9 @@ def seen_from(
     ids = [bus.id for bus in case.buses]
     gone = {bus.id for bus in far.case.buses}
     living = {number for number, bus in enumerate(ids) if bus not in gone}
+    # The buses that this end reaches without passing through that site, and their lines to it.
     together = {ids[n] for n in search(graph_of(ids, case.lines), ids.index(port.bus), living)}
-    has_grid = any(u.held_voltage_pu is not None and u.bus in together for u in case.units)
+    has_grid = any(unit.held_voltage_pu is not None and unit.bus in together for unit in case.units)
     signs = {end.line: -1 if end.is_from_end else 1 for end in far.ports if end.far_bus in together}
     is_cut_off = port.is_fed and not has_grid
     feeders = [line for line, bus in feeding_of(case).feeders if line in signs and bus in together]
@@ -99,23 +100,28 @@ def seen_from(
     return replace(own, series=replace(own.series, columns=columns), responses=responses)
 
 
-def _flow(feeder: Unattended, state: State) -> AcState | None:
+def _flow(feeder: UnattendedFeeder, state: State) -> AcState | None:
+    """Solve the flow of a state's load and sun, with solar power held to its fallback limits."""
     ahead = feeder.case.ahead(state)
     solar_kw = np.array([unit.fallback_power_kw(ahead) for unit in feeder.case.solar])
-    return feeder.flow(Loading.of(feeder.case, state), solar_kw)
+    return feeder.flow(LoadCase.of(feeder.case, state), solar_kw)
 
 
-def _responses(feeder: Unattended, lines: "_BoundaryLines", name: str) -> dict[int, Response]:
-    """How each line responds to a profile, as far as the power flow has a solution."""
+def _responses(feeder: UnattendedFeeder, lines: "_BoundaryLines", name: str) -> dict[int, Response]:
+    """Return how each line's values vary with one profile, while the others are at their means.
+
+    Values of the profile at which the power flow has no solution are left out.
+    """
     columns = feeder.case.profiles.columns
     means = {other: [float(values.mean())] for other, values in columns.items()}
-    ends = [min(columns[name].min(), 0.0), max(columns[name].max(), 0.0)]
+    least = min(columns[name].min(), 0.0)
+    most = max(columns[name].max(), 0.0)
     is_sun = name in {unit.profile for unit in feeder.case.solar}
-    if is_sun or not any(ends):
-        ends[1] = max(ends[1], 1.0)
+    if is_sun or least == most == 0:
+        most = max(most, 1.0)
     values, found = [], []
     points = _POINTS_OF_SUN if is_sun else _POINTS_OF_LOAD
-    for value in (_REACH * np.linspace(ends[0], ends[1], points)).tolist():
+    for value in (_REACH * np.linspace(least, most, points)).tolist():
         if ac := _flow(feeder, State(profile_step=0, forecast=means | {name: [value]})):
             values.append(value)
             found.append(lines.read(ac))
@@ -134,7 +140,7 @@ def _load_and_sun(case: Case) -> list[str]:
 
 
 def _distinct_rows(case: Case) -> tuple[list[int], Indices]:
-    """The rows that differ in load or sun, and for each row of the profiles its place in those."""
+    """Return the rows that differ in load or sun, and the place of every row among those."""
     columns = [case.profiles.columns[name] for name in _load_and_sun(case)]
     table = [np.zeros(len(case.profiles) or 1), *columns]
     _, rows, places = np.unique(table, axis=1, return_index=True, return_inverse=True)
@@ -145,11 +151,12 @@ class _BoundaryLines:
     """Reads the values of each boundary line from a power flow."""
 
     def __init__(self, case: Case, low_buses: Iterable[str]) -> None:
-        self._case, owner = case, bus_owners(case)
+        self._case = case
+        owner = bus_owners(case)
         self._place = {bus.id: number for number, bus in enumerate(case.buses)}
-        self._band = np.array([case.voltage_band(bus) for bus in case.buses]).T[..., None]
-        for bus in low_buses:  # nobody is to shed load for those
-            self._band[0, self._place[bus]] = 0.0
+        self._least_pu, self._most_pu = voltage_bands(case)
+        for bus in low_buses:  # they are too low even without load, so shedding would not help
+            self._least_pu[self._place[bus]] = 0.0
 
         feeding = feeding_of(case)
         fed = dict(feeding.feeders)
@@ -185,7 +192,7 @@ class _BoundaryLines:
 
     def _strain(self, ac: AcState) -> Array:
         """By bus, the share by which its voltage is too low, or a line or its import too high."""
-        low_pu = np.fmax(self._band[0] - np.abs(ac.phasors_pu), -1.0).max(axis=1)
+        low_pu = np.fmax(self._least_pu - ac.phase_voltage_pu, -1.0).max(axis=1)
         strain = np.maximum(low_pu / _TYPICAL_DROP_PU, -1.0)
         for buses in (self._from_bus, self._to_bus):
             np.fmax.at(strain, buses, ac.loading - 1)
@@ -196,8 +203,10 @@ class _BoundaryLines:
         return strain
 
     def _values(self, number: int, ac: AcState) -> Iterator[tuple[str, float]]:
-        end, behind = self._place[self._case.lines[number].to_bus], self.behind[number]
-        voltage_pu, (least_pu, most_pu) = np.abs(ac.phasors_pu[behind]), self._band[:, behind]
+        end = self._place[self._case.lines[number].to_bus]
+        behind = self.behind[number]
+        voltage_pu = np.abs(ac.phasors_pu[behind])
+        least_pu, most_pu = self._least_pu[behind], self._most_pu[behind]
         values = {
             "kw": ac.to_kw[number],
             "kvar": ac.to_kvar[number],
@@ -208,8 +217,9 @@ class _BoundaryLines:
         if self._case.is_unbalanced:
             phases = zip(PHASES, ac.to_phase_kva[number], ac.phasors_pu[end], strict=True)
             for phase, kva, phasor_pu in phases:
-                values |= {f"kw_{phase}": kva.real, f"kvar_{phase}": kva.imag}
-                values |= {f"voltage_pu_{phase}": abs(phasor_pu)}
-                values |= {f"angle_deg_{phase}": np.angle(phasor_pu, deg=True)}
+                values[f"kw_{phase}"] = kva.real
+                values[f"kvar_{phase}"] = kva.imag
+                values[f"voltage_pu_{phase}"] = abs(phasor_pu)
+                values[f"angle_deg_{phase}"] = np.angle(phasor_pu, deg=True)
         for key, value in values.items():
             yield key, 0.0 if np.isnan(value) else round(float(value), 5)

@@ -13,8 +13,8 @@ from dal_dispatch.plant.calendar import Calendar
 from dal_dispatch.series.window import parse_start
 
 # In multiples of a profile's largest value in the case.
-_ABSURD = 1e5
-_SUSPECT = 20.0
+_ABSURD = 1e5  # is refused
+_SUSPECT = 20.0  # is taken, with a warning
 
 _FARTHEST = 200_000  # steps ahead, which bounds the memory
 
@@ -43,7 +43,9 @@ class Forecasts:
     """
 
     def __init__(self, case: Case, calendar: Calendar | None, *, replaces: bool = False) -> None:
-        self._case, self._calendar, self._replaces = case, calendar, replaces
+        self._case = case
+        self._calendar = calendar
+        self._replaces = replaces
         self._profiles = calendar.profiles if calendar else case.profiles
         self.names = list(self._profiles.columns)
         self._known = {name: _Known() for name in self.names}
@@ -69,7 +71,7 @@ class Forecasts:
             known = self._known[name]
             if replaces or not values:
                 known.withdraw(step if replaces else first)
-            known.values.update(item for item in enumerate(values, first) if item[0] >= step)
+            known.values |= {k: value for k, value in enumerate(values, first) if k >= step}
         self._find_suspects(step)
         return first
 
@@ -102,21 +104,22 @@ class Forecasts:
         }
 
     def ahead(self, step: int) -> dict[str, list[float]]:
-        """Move on to a step. Returns its horizon of each profile that may differ from the case."""
-        steps, found = range(step, step + self._case.horizon), {}
+        """Move on to a step, and return the horizon of each profile that may have changed."""
+        steps = range(step, step + self._case.horizon)
         self._move_on(step)
         self._find_suspects(step)
         if calendar := self._calendar:
-            rows = [calendar.row(self._profiles, k) for k in steps]
+            rows = {k: calendar.row(self._profiles, k) for k in steps}
             self._ran_out = {
                 f"profile {printable(name)}": f"has no forecast left: using {instead}"
                 for name in self.names
                 if (instead := self._instead(calendar, name, step))
             }
             return {
-                name: [self._value(calendar, name, *at) for at in zip(steps, rows, strict=True)]
+                name: [self._value(calendar, name, k, rows[k]) for k in steps]
                 for name in self.names
             }
+        found = {}
         for name, known in self._known.items():
             if given := [k for k in steps if k in known.values]:
                 usual = self._profiles.window(name, step, given[-1] + 1 - step).tolist()
@@ -181,22 +184,15 @@ class Forecasts:
         self._suspect = self.warnings(coming)
 
     def _first_step(self, forecast: Forecast, step: int) -> int:
-        calendar, given = self._calendar, forecast.profile_step
+        """Return the step of the first value of a forecast that comes during `step`."""
+        calendar = self._calendar
+        given = forecast.profile_step
+        if given is None:
+            return self._step_of(forecast.start) if forecast.start else step
         if forecast.start:
-            if given is not None:
-                raise Rejected("it has both start and profile_step. Keep one.")
-            try:
-                start = parse_start(forecast.start)
-            except ValueError as error:
-                raise Rejected(f"start: {error}") from None
-            if calendar:
-                return calendar.step_of(start)
-            if not self._profiles.start:
-                raise Rejected("this run has no dates. Give profile_step in the place of start.")
-            start = start if start.tzinfo else start.replace(tzinfo=self._profiles.start.tzinfo)
-            return self._profiles.step_at(start, self._case.step_minutes)
-        if given is None or calendar is None:
-            return step if given is None else given
+            raise Rejected("it has both start and profile_step. Keep one.")
+        if calendar is None:
+            return given
         # The sender means a row of the profiles, or a number of the clock: whichever is nearer.
         row = calendar.row(self._profiles, step)
         if abs(given - step) < abs(given - row):
@@ -204,8 +200,21 @@ class Forecasts:
         if self._profiles.start and given >= len(self._profiles):
             return calendar.step_of(self._profiles.start) + given
         is_over = given + max(map(len, forecast.profiles.values()), default=0) <= row
-        repeats = is_over and not self._profiles.start
-        return step + given - row + (calendar.period(self._profiles) if repeats else 0)
+        if is_over and not self._profiles.start:  # it means the next time that these rows come
+            given += calendar.period(self._profiles)
+        return step + given - row
+
+    def _step_of(self, time: str) -> int:
+        try:
+            start = parse_start(time)
+        except ValueError as error:
+            raise Rejected(f"start: {error}") from None
+        if self._calendar:
+            return self._calendar.step_of(start)
+        if not self._profiles.start:
+            raise Rejected("this run has no dates. Give profile_step in the place of start.")
+        start = start if start.tzinfo else start.replace(tzinfo=self._profiles.start.tzinfo)
+        return self._profiles.step_at(start, self._case.step_minutes)
 
     def _move_on(self, step: int) -> None:
         """Note the values that have passed, and forget old ones.
@@ -224,7 +233,12 @@ class Forecasts:
                     del known.values[past]
 
     def _value(self, calendar: Calendar, name: str, step: int, row: int) -> float:
-        known, column = self._known[name], self._profiles.columns[name]
+        """Return a profile's forecast for a step, or else the case's value.
+
+        Outside the case's dates, the last forecast for that time of day comes before the case.
+        """
+        known = self._known[name]
+        column = self._profiles.columns[name]
         if step in known.values:
             return known.values[step]
         usual = float(column[row % len(column)])

@@ -1,4 +1,4 @@
-"""A simulated plant that is not what the controllers believe: its units, and its sensors."""
+"""Simulates how units answer their set points and what meters show, with their failures."""
 
 import math
 from collections import defaultdict
@@ -23,17 +23,19 @@ if TYPE_CHECKING:
     from dal_dispatch.plant.power_flow import AcState
 
 _WITHOUT_KVAR = ("ignores_kvar", "idle", "unreachable")
-_OWN_WILL_KW = {Solar: math.inf, FlexibleLoad: -math.inf, ThermalLoad: -math.inf}  # if not limited
+# What a unit aims for when it ignores its set points. Other kinds stay at their last power.
+_UNCONTROLLED_KW = {Solar: math.inf, FlexibleLoad: -math.inf, ThermalLoad: -math.inf}
 
 
 class Lab:
-    """`case` is what the controllers believe, and says where meters are. `true` is the plant.
+    """The units and meters of the case `true`, which the controllers believe to be `case`.
 
     Every unit has a meter, and so has every bus at which `case` has load. Each shows its voltage.
     """
 
     def __init__(self, case: Case, true: Case, settings: Settings) -> None:
-        self.true, self._settings = true, settings
+        self.true = true
+        self._settings = settings
         self._metered = [bus for bus, kw in case.nominal_load_kw.items() if kw]
         self._sensed = {*self._metered, *(unit.bus for unit in case.units)}
         self._lines = {
@@ -49,31 +51,32 @@ class Lab:
         self._shown: dict[str, dict[str, Any]] = defaultdict(dict)  # by table
 
     def failures(self, step: int, elapsed_s: float = math.inf) -> list[Failure]:
-        """Those that are in force some time into a step."""
+        """Return the failures that are in force some time into a step."""
         return [item for item in self._settings.failures if item.covers(step, elapsed_s)]
 
     def as_metered(self, state: State) -> State:
-        """A true state, without the load that no meter shows."""
+        """Return a true state without the load that no meter shows."""
         return replace(state, load_kw={bus: state.load_kw[bus] for bus in self._metered})
 
     def respond(self, targets: Targets, state: State, failures: Collection[Failure]) -> Targets:
-        """What the units do with set points that are within their limits."""
-        ahead, kw, kvar = self.true.ahead(state), dict(targets.kw), dict(targets.kvar)
+        """Return the powers that the units deliver for set points within their limits."""
+        ahead = self.true.ahead(state)
+        kw, kvar = dict(targets.kw), dict(targets.kvar)
         kinds = {(failure.of, failure.kind) for failure in failures}
         for unit in self.true.units:
             name = unit.id
             if (name, "ignores_kw") in kinds:
-                own_will = _OWN_WILL_KW.get(type(unit))
-                kw[name] = unit.limit_kw(ahead, own_will or self._last.kw.get(name, 0.0))
+                last_kw = self._last.kw.get(name, 0.0)
+                kw[name] = unit.limit_kw(ahead, _UNCONTROLLED_KW.get(type(unit), last_kw))
             if (name, "unreachable") in kinds:
                 limit_kw = self._fallback_kw.get(name, math.inf) if isinstance(unit, Solar) else 0.0
                 kw[name] = unit.limit_kw(ahead, limit_kw)
             if (name, "idle") in kinds:
                 kw[name] = 0.0
             if name in kvar:
-                is_deaf = any((name, kind) in kinds for kind in _WITHOUT_KVAR)
+                ignores_kvar = any((name, kind) in kinds for kind in _WITHOUT_KVAR)
                 allowed = unit.reactive_range(ahead, kw[name])
-                kvar[name] = 0.0 if is_deaf else clamp(kvar[name], *allowed)
+                kvar[name] = 0.0 if ignores_kvar else clamp(kvar[name], *allowed)
         self._last = Targets(kw, kvar, targets.shed_kw)
         if self.true.network != "ac":
             kw.update(balanced_grid_kw(self.true, state, self._last))
@@ -82,24 +85,9 @@ class Lab:
     def read(
         self, state: State, powers: Targets, ac: "AcState | None", failures: Collection[Failure]
     ) -> Readings:
-        """What all meters show while the units deliver these powers."""
-        tables: dict[str, Any] = defaultdict(dict)
-        grids = {unit.id for unit in self.true.grid} if self.true.network == "ac" else set()
-        tables["power_kw"] = {unit: kw for unit, kw in powers.kw.items() if unit not in grids}
-        tables["power_kvar"] = {unit: q for unit, q in powers.kvar.items() if unit not in grids}
-        tables["load_kw"] = dict(self.as_metered(state).load_kw)
-        phases = {}
-        for sensor, value in sensor_values(self.true, ac).items() if ac else ():
-            if sensor.quantity == "voltage_pu":
-                if sensor.place in self._sensed and bool(sensor.phase) == self.true.is_unbalanced:
-                    phases[sensor.place, sensor.phase] = value
-            elif sensor.quantity in LINE_TABLES:
-                if sensor.place in self._lines and sensor.quantity.startswith("from"):
-                    tables[sensor.quantity][sensor.place] = value
-            elif sensor.place in grids:
-                tables[sensor.quantity][sensor.place] = value
-        tables = {name: self._noisy(table) for name, table in tables.items()}
-        tables["voltages"] = self._noisy(phases)
+        """Return what all meters show while the units deliver these powers."""
+        exact = self._exact_values(state, powers, ac)
+        tables: dict[str, Any] = {name: self._noisy(table) for name, table in exact.items()}
         self._hold_stuck(tables, failures)
 
         voltage_pu: dict[str, float] = {}
@@ -128,12 +116,35 @@ class Lab:
             fallback_kw=self._fallback_kw,
         )
 
+    def _exact_values(self, state: State, powers: Targets, ac: "AcState | None") -> dict[str, Any]:
+        """Return the true values at the meters, by table of `Readings`.
+
+        The voltages are in one table, `voltages`, by bus and phase.
+        """
+        tables: dict[str, Any] = defaultdict(dict)
+        grids = {unit.id for unit in self.true.grid} if self.true.network == "ac" else set()
+        tables["power_kw"] = {unit: kw for unit, kw in powers.kw.items() if unit not in grids}
+        tables["power_kvar"] = {unit: q for unit, q in powers.kvar.items() if unit not in grids}
+        tables["load_kw"] = dict(self.as_metered(state).load_kw)
+        voltages = {}
+        flow_values = sensor_values(self.true, ac) if ac else {}
+        for sensor, value in flow_values.items():
+            if sensor.quantity == "voltage_pu":
+                if sensor.place in self._sensed and bool(sensor.phase) == self.true.is_unbalanced:
+                    voltages[sensor.place, sensor.phase] = value
+            elif sensor.quantity in LINE_TABLES:
+                if sensor.place in self._lines and sensor.quantity.startswith("from"):
+                    tables[sensor.quantity][sensor.place] = value
+            elif sensor.place in grids:
+                tables[sensor.quantity][sensor.place] = value
+        return {**tables, "voltages": voltages}
+
     def _noisy(self, table: Mapping[Any, float]) -> dict[Any, float]:
         factors = self._random.normal(1, self._settings.sensor_noise, len(table)).tolist()
         return {key: value * x for (key, value), x in zip(table.items(), factors, strict=True)}
 
     def _hold_stuck(self, tables: dict[str, Any], failures: Collection[Failure]) -> None:
-        """A stuck sensor shows its given value, or else the one that it showed last."""
+        """Make each stuck sensor show its given value, or else the one that it showed last."""
         for failure in failures:
             if failure.kind != "stuck":
                 continue

@@ -1,4 +1,4 @@
-"""What the sensors of a network show beside its limits, and which of those are broken."""
+"""Holds measured values against the limits of a network, and finds those that are broken."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
@@ -36,7 +36,7 @@ class _Check(NamedTuple):
 def breaches(
     part: Slice, values: Mapping[Sensor, float], state: State | None = None
 ) -> list[Breach]:
-    """The limits of a subsystem that these measured values break.
+    """Return the limits of a subsystem that these measured values break.
 
     With the step's `state`, grid connections are held to their limits of the moment.
     """
@@ -49,7 +49,7 @@ def beside_limits(
     modelled: Mapping[Sensor, float],
     state: State | None = None,
 ) -> list[SensorValue]:
-    """The measured values in the terms of their limits, each with the model's if that is known.
+    """Return each measured value beside its limits, and beside the model's value if that is known.
 
     A line with a meter at each end appears once, with the larger value.
     """
@@ -59,9 +59,11 @@ def beside_limits(
 
     def by_place(values: Mapping[Sensor, float]) -> dict[tuple[str, str], SensorValue]:
         found: dict[tuple[str, str], SensorValue] = {}
-        for value, _ in (check for part in parts for check in _checks(part, values, state)):
-            other = found.get((value.quantity, value.place), value)
-            found[value.quantity, value.place] = max(other, value, key=lambda v: abs(v.measured))
+        for part in parts:
+            for value, _ in _checks(part, values, state):
+                key = value.quantity, value.place
+                if key not in found or abs(value.measured) > abs(found[key].measured):
+                    found[key] = value
         return found
 
     model = by_place({sensor: modelled[sensor] for sensor in measured if sensor in modelled})
@@ -99,7 +101,7 @@ def _of_voltages(case: Case, values: Mapping[Sensor, float]) -> Iterator[_Check]
 def _of_connection(
     part: Slice, unit: Unit, allowed_kw: tuple[float, float], values: Mapping[Sensor, float]
 ) -> Iterator[_Check]:
-    """A grid meter shows its connection's limits, and those of the lines that carry its power."""
+    """Check a grid meter against its connection's limits, and those of the lines it feeds."""
     sensor = Sensor("power_kw", unit.id)
     if sensor not in values:
         return
@@ -107,7 +109,8 @@ def _of_connection(
     margin = LOADING_MARGIN * max(abs(kva), part.scale.power_kw)
     limited = [("kW", kva.real, allowed_kw)]
     if math.isfinite(unit.rating_kva):
-        limited += [("kVA", math.copysign(abs(kva), kva.real), (-unit.rating_kva, unit.rating_kva))]
+        signed_kva = math.copysign(abs(kva), kva.real)
+        limited.append(("kVA", signed_kva, (-unit.rating_kva, unit.rating_kva)))
     for name, power, (least, most) in limited:
         value = _value(f"grid_{name.lower()}", unit.id, power, least, most)
         excess = max(power - most, 0.0) + min(power - least, 0.0)
@@ -120,7 +123,12 @@ def _of_connection(
     case = part.case
     if case.nominal_load_kw[unit.bus] or sum(other.bus == unit.bus for other in case.units) > 1:
         return  # not all of the power flows through the lines
-    if lines := {n: x for n, x in lines_of(part).items() if unit.bus in (x.from_bus, x.to_bus)}:
+    lines = {
+        number: line
+        for number, line in lines_of(part).items()
+        if unit.bus in (line.from_bus, line.to_bus)
+    }
+    if lines:
         yield from _of_lines(lines, sensor, values)
 
 
@@ -145,7 +153,7 @@ def _of_lines(
         breach = Breach(violation, sensor, math.copysign(abs(kva) * (1 - 1 / loading), kva.real))
     if most_kw < most_kva or math.isinf(most_kva):
         yield _Check(_value("line_kw", names, abs(kva.real), -math.inf, most_kw), breach)
-        breach = None
+        breach = None  # it is reported once, even if the lines have both limits
     if math.isfinite(most_kva):
         yield _Check(_value("line_kva", names, abs(kva), -math.inf, most_kva), breach)
 
@@ -161,5 +169,5 @@ def _value(quantity: str, place: str, measured: float, least: float, most: float
 
 
 def _power_kva(sensor: Sensor, values: Mapping[Sensor, float]) -> complex:
-    """A meter's power. Without a reactive value it is the least that the apparent power can be."""
+    """Return a meter's complex power. A reactive power that is not measured counts as zero."""
     return complex(values[sensor], values.get(sensor.reactive, 0.0))

@@ -1,4 +1,4 @@
-"""All that operators have told a plant or a site, and the answer to the last of it."""
+"""Takes orders, forecasts, changes and sessions, and keeps the answer to the last one."""
 
 from collections import Counter
 from dataclasses import asdict, replace
@@ -17,7 +17,10 @@ _MOST_EVENTS = 1000  # in one step, or during a pause
 
 
 class Operation:
-    """Orders act at once. Forecasts, changes and sessions act when the plant asks for them."""
+    """Holds all that operators have sent to a plant or a site, and its events for the record.
+
+    Orders act at once. Forecasts, changes and sessions act when the plant asks for them.
+    """
 
     def __init__(
         self,
@@ -29,26 +32,30 @@ class Operation:
         *,
         is_whole: bool,
     ) -> None:
-        self.orders, self.forecasts, self.changes, self._faults = orders, forecasts, changes, faults
+        self.orders = orders
+        self.forecasts = forecasts
+        self.changes = changes
         self.sessions = sessions
+        self._faults = faults
         self._is_whole = is_whole  # or else it knows the units and profiles of one site alone
         self.receipt = self.refusal = self.warning = ""
         self.passed_over: list[str] = []
-        self.is_steered = False  # so that the case's own optimum is no yardstick
+        self.is_steered = False  # the run has left its case, and cannot be compared with it
         self._events: list[Event] = []  # of the step that runs
-        self._coming: list[Event] = []
+        self._coming: list[Event] = []  # of the next step
 
     def take(self, message: Order | Forecast | Change, step: int) -> None:
         """Act on a message during a step, or say in `refusal` why not."""
-        self.receipt, self.refusal, self.warning = message.receipt, "", ""
-        message = message if self._is_whole else self._own_part(message)
+        self._begin_answer(message.receipt)
+        if not self._is_whole:
+            message = self._own_part(message)
         try:
             if isinstance(message, Order):
                 self._take_order(message)
             elif isinstance(message, Forecast):
                 self._note_forecast(message, self.forecasts.add(message, step))
                 warnings = self.forecasts.warnings(message.profiles)
-                self.warning = "; ".join(map(" ".join, warnings.items()))
+                self.warning = "; ".join(f"{source} {text}" for source, text in warnings.items())
             else:
                 for text in self.changes.add(message):
                     self.note(Event("change", text))
@@ -59,7 +66,7 @@ class Operation:
 
     def take_session(self, session: Session, moment: Moment) -> None:
         """Act on a session, or say in `refusal` why not."""
-        self.receipt, self.refusal, self.warning, self.passed_over = session.receipt, "", "", []
+        self._begin_answer(session.receipt)
         if not (self._is_whole or session.unit in self.changes.units):
             self.passed_over = [session.unit]
             return
@@ -68,7 +75,7 @@ class Operation:
             self.warning = self.sessions.warning(session.unit)
 
     def take_from_rig(self, readings: Readings, own: Case, moment: Moment) -> None:
-        """Act on what is new in a rig's word on its cars."""
+        """Take the new sessions in a rig's readings, and note the cars that came or went."""
         for text in self.sessions.note_plugs(readings, own):
             self._note_session(text, moment)
         for session in self.sessions.new_in(readings, own):
@@ -88,7 +95,8 @@ class Operation:
             events.append(event)
 
     def begin_step(self) -> None:
-        self._events, self._coming = self._events + self._coming, []
+        self._events += self._coming
+        self._coming = []
 
     def end_step(self) -> list[Event]:
         events, self._events = self._events, []
@@ -108,14 +116,20 @@ class Operation:
         stops = saved.get("stops", [])
         if saved.get("standing"):  # as version 1.1.0 kept its one stop
             stops = [saved["standing"] | {"by": None}]
-        for stop in stops if with_order else ():
-            self.orders.add(Order(**stop))
+        if with_order:
+            for stop in stops:
+                self.orders.add(Order(**stop))
         self.forecasts.restore(saved["forecasts"])
         self.changes.restore(saved["changes"])
         if "sessions" in saved:
             self.sessions.restore(saved["sessions"])
         self._coming = [Event(*event) for event in saved["events"]]
         self.is_steered = saved["is_steered"]
+
+    def _begin_answer(self, receipt: str) -> None:
+        self.receipt = receipt
+        self.refusal = self.warning = ""
+        self.passed_over = []
 
     def _take_order(self, order: Order) -> None:
         before = self.orders.actions
@@ -127,7 +141,7 @@ class Operation:
         self.is_steered |= order.action == "safe"
 
     def _add_session(self, session: Session, moment: Moment) -> str:
-        """Returns why the session was refused, if it was."""
+        """Take a session. Return why it was refused, or an empty text."""
         try:
             self._note_session(self.sessions.add(session, moment), moment)
         except Rejected as fault:
@@ -142,11 +156,14 @@ class Operation:
     def _note_forecast(self, forecast: Forecast, first: int) -> None:
         self.is_steered = True
         if forecast.profiles:
-            self.note(Event("forecast", f"of {listing([*forecast.profiles])} from step {first}"))
+            names = listing(list(forecast.profiles))
+            self.note(Event("forecast", f"of {names} from step {first}"))
 
     def _own_part(self, message: Order | Forecast | Change) -> Order | Forecast | Change:
-        """One message may go to every site, so a name that is not known here is no mistake."""
-        self.passed_over = []
+        """Return a message without the profiles and units that this site does not have.
+
+        One message may go to every site, so such names are no mistake. They go into `passed_over`.
+        """
         if isinstance(message, Forecast):
             own = {k: v for k, v in message.profiles.items() if k in self.forecasts.names}
             self.passed_over = [name for name in message.profiles if name not in own]

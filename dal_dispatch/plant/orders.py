@@ -1,4 +1,4 @@
-"""The stops that stand: one of the operator's, and at a site one of its owner's."""
+"""The `pause` and `safe` orders in force: the operator's, and at a site also its owner's."""
 
 import itertools
 from collections.abc import Sequence
@@ -8,9 +8,10 @@ from dal_dispatch.messages import Order, Rejected, Sender
 
 
 class Orders:
-    """Each `pause` or `safe` stands until its own sender resumes. Its receipt is its id.
+    """Keeps each sender's stop, which is a `pause` or `safe` order, until that sender resumes.
 
-    `incarnation` differs after each restart, so that an id made up here is never used twice.
+    A stop's receipt is its id. `incarnation` differs after each restart, so that an id made up here
+    is never used twice.
     """
 
     def __init__(self, incarnation: int, standing: Sequence[Order]) -> None:
@@ -21,7 +22,7 @@ class Orders:
 
     @property
     def action(self) -> str:
-        """What is in force. `safe` outranks `pause`, because it acts at once."""
+        """The action in force. `safe` outranks `pause`, because it acts at once."""
         stop = in_force(self.standing)
         return stop.action if stop else "resume"
 
@@ -47,9 +48,10 @@ class Orders:
             )
         self.standing = others
         if others:
-            action, sender = others[0].action, others[0].by
+            stop = others[0]
             raise Rejected(
-                f"the {sender}'s {action} order still stands, and only the {sender} can end it."
+                f"the {stop.by}'s {stop.action} order still stands,"
+                f" and only the {stop.by} can end it."
                 f" No stop of the {order.by}'s is left."
             )
 

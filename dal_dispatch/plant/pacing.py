@@ -5,7 +5,8 @@ class Pacer:
     """Cuts a clock into periods. With a period of zero, every step is over at once."""
 
     def __init__(self, period_s: float, *, aligned: bool = False) -> None:
-        self._period_s, self._aligned = period_s, aligned
+        self._period_s = period_s
+        self._aligned = aligned
         self._began_s: float | None = None
 
     def begin(self, clock_s: float) -> None:

@@ -16,10 +16,11 @@ from dal_dispatch.units.unit import Unit
 
 
 def plant_case_of(case: Case, settings: Settings) -> Case:
-    """The setting `plant_case`, in the order of the controllers' case, or else that case itself."""
+    """Load the setting `plant_case`, in the order of `case`. Without it, return `case` itself."""
     if (path := settings.plant_case) is None:
         return case
-    true = load_case(path.name if not path.exists() and path.name in shipped_cases() else path)
+    is_shipped = not path.exists() and path.name in shipped_cases()
+    true = load_case(path.name if is_shipped else path)
     try:
         return aligned(true, case)
     except InputError as error:
@@ -27,9 +28,10 @@ def plant_case_of(case: Case, settings: Settings) -> Case:
 
 
 def aligned(true: Case, case: Case) -> Case:
-    """A case with the buses, lines and units of another in the same order, and its own values.
+    """Return the case `true` with its buses, lines and units in the order that they have in `case`.
 
-    The limits that a run is judged by stay its own, except for the voltage band of the whole case.
+    It keeps its own values and limits, but takes the subsystems, the horizon and the voltage band
+    of the whole network from `case`. Raises InputError if the two do not describe the same network.
     """
     if problems := list(_mismatches(true, case)):
         raise InputError(*problems)
@@ -56,16 +58,22 @@ def aligned(true: Case, case: Case) -> Case:
 
 
 def _absent(unit: Unit) -> Unit:
-    """A unit that the plant lacks still answers, but has no power and no needs."""
-    nothing: dict[str, Any] = dict.fromkeys(unit.profile_names)
+    """Return a stand-in for a unit that the plant lacks. It has no power and needs no energy."""
+    zeros: dict[str, Any] = dict.fromkeys(unit.profile_names)
     for key, value in vars(unit).items():
         if value and (key.endswith(("_kw", "_kvar")) or key == "energy_kwh"):
-            nothing[key] = 0.0
-    return replace(unit, **nothing)
+            zeros[key] = 0.0
+    return replace(unit, **zeros)
 
 
 def _ends(line: Line) -> str:
     return f"{printable(line.from_bus)} to {printable(line.to_bus)}"
+
+
+def _names(case: Case, section: str) -> Counter[str]:
+    if section == "lines":
+        return Counter(_ends(line) for line in case.lines)
+    return Counter(entry.id for entry in getattr(case, section))
 
 
 def _mismatches(true: Case, case: Case) -> Iterator[str]:
@@ -75,10 +83,7 @@ def _mismatches(true: Case, case: Case) -> Iterator[str]:
             " Make them the same."
         )
     for section in ("buses", "lines", *UNIT_SECTIONS):
-        own, theirs = (
-            Counter(_ends(x) if section == "lines" else x.id for x in getattr(one, section))
-            for one in (true, case)
-        )
+        own, theirs = _names(true, section), _names(case, section)
         if extra := list(own - theirs):
             yield (
                 f"its {section} include {listing(extra)}, which the controllers' case lacks. Give"

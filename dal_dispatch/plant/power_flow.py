@@ -55,12 +55,13 @@ class AcState:
 
 
 class AcNetwork:
-    """A case's network with impedances."""
+    """Solves the AC power flow of a case. Raises InputError if the case lacks the data for it."""
 
     def __init__(self, case: Case) -> None:
         if problems := [f"{case.name}: {message}" for _, message in find_power_flow_problems(case)]:
             raise InputError(*problems)
-        self._case, self._circuit = case, Circuit(case)
+        self._case = case
+        self._circuit = Circuit(case)
         self._feeders: dict[tuple[int, ...], Feeder] = {}  # by the units that feed them
         self._band = np.array([case.voltage_band(bus) for bus in case.buses]).T
         limits = [(line.max_kw, line.max_kva, line.max_amps) for line in case.lines]
@@ -80,12 +81,13 @@ class AcNetwork:
         offline: Container[str] = (),
         state: State | None = None,
     ) -> AcState:
-        """The flow for the served load of each bus and the set points of each unit.
+        """Solve the flow for the served load of each bus and the set points of each unit.
 
         A bus's load is shared among its loads as the `state` expects, or else by their sizes.
         Grid connections on one busbar share equally what their set points lack.
         """
-        case, table = self._case, self._case.load_table
+        case = self._case
+        table = case.load_table
         power = unit_kw + 1j * unit_kvar
         power[[unit.id in offline for unit in case.units]] = 0
         if not all(np.isfinite(values).all() for values in (load_kw, load_kvar, power)):
@@ -99,7 +101,7 @@ class AcNetwork:
         try:
             feeder = self._feeder([sources[0] for sources in busbars])
             voltage, supplied = _balance(feeder, load, power)
-            if any(sources[1:] for sources in busbars):
+            if any(len(sources) > 1 for sources in busbars):
                 for sources, kva in zip(busbars, supplied, strict=True):
                     units = [source.unit for source in sources]
                     power[units] += (kva - power[units[0]]) / len(units)
@@ -130,7 +132,8 @@ class AcNetwork:
         return self._feeders[units]
 
     def _state(self, feeder: Feeder, voltage: Complex, load: Complex, power: Complex) -> AcState:
-        case, circuit, terminals = self._case, self._circuit, self._circuit.terminals
+        case, circuit = self._case, self._circuit
+        terminals = circuit.terminals
         phasors = np.full((len(case.buses), 4), _UNKNOWN)
         phasors[circuit.node_bus, self._column] = np.where(feeder.is_live, voltage, _UNKNOWN)
         phasors = phasors[:, :3]
@@ -148,9 +151,11 @@ class AcNetwork:
         end = np.where(terminals.is_from, 0, 1)
         flows[end, terminals.line, self._column[terminals.node]] = np.where(end, -kva, kva)
         flows[:, terminals.line[~feeder.is_live[terminals.node]]] = _UNKNOWN
-        ends, to_phase_kva = flows.sum(axis=2), flows[1, :, :3]
+        ends = flows.sum(axis=2)
+        to_phase_kva = flows[1, :, :3]
         if not case.is_unbalanced:
-            phasors, to_phase_kva = phasors[:, :1] * _BALANCED, np.outer(ends[1], [1 / 3] * 3)
+            phasors = phasors[:, :1] * _BALANCED
+            to_phase_kva = np.outer(ends[1], [1 / 3] * 3)
 
         drawn_kw = feeder.drawn_kva(voltage, load).real
         substation = power[[source.unit for source in circuit.sources]].sum()

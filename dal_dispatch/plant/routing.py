@@ -36,37 +36,48 @@ def own_state(own: Case, state: State) -> dict[str, Any]:
 
 
 def own_readings(part: Slice, readings: Readings) -> Readings:
-    """A subsystem's share of the readings of all units, buses and from ends of lines."""
-    units, buses = [unit.id for unit in part.case.units], [bus.id for bus in part.case.buses]
+    """Return a subsystem's share of the readings of all units, buses and from ends of lines."""
+    units = [unit.id for unit in part.case.units]
+    buses = [bus.id for bus in part.case.buses]
     lines = [str(number) for number, line in lines_of(part).items() if line.from_bus in buses]
-    keys = dict.fromkeys(("power_kw", "power_kvar", "soc", "unit_state"), units)
-    keys |= dict.fromkeys(("available_kw", "fallback_kw"), units)
-    keys |= dict.fromkeys(("load_kw", "voltage_pu", "phase_voltage_pu"), buses)
-    keys |= dict.fromkeys(("from_end_kw", "from_end_kvar"), lines)
-    tables: dict[str, Any] = {name: _only(getattr(readings, name), keys[name]) for name in keys}
     return Readings(
         subsystem=part.name,
-        **tables,
+        power_kw=_only(readings.power_kw, units),
+        power_kvar=_only(readings.power_kvar, units),
+        soc=_only(readings.soc, units),
+        unit_state=_only(readings.unit_state, units),
+        available_kw=_only(readings.available_kw, units),
+        fallback_kw=_only(readings.fallback_kw, units),
+        load_kw=_only(readings.load_kw, buses),
+        voltage_pu=_only(readings.voltage_pu, buses),
+        phase_voltage_pu=_only(readings.phase_voltage_pu, buses),
+        from_end_kw=_only(readings.from_end_kw, lines),
+        from_end_kvar=_only(readings.from_end_kvar, lines),
         offline=[unit for unit in readings.offline if unit in units],
         unreachable=[unit for unit in readings.unreachable if unit in units],
     )
 
 
 def own_targets(own: Case, targets: Targets) -> Targets:
-    units, buses = [unit.id for unit in own.units], [bus.id for bus in own.buses]
+    units = [unit.id for unit in own.units]
+    buses = [bus.id for bus in own.buses]
     return Targets(
         _only(targets.kw, units), _only(targets.kvar, units), _only(targets.shed_kw, buses)
     )
 
 
 def all_targets(parts: Mapping[str, Slice], reports: Mapping[str, Setpoints]) -> Targets:
-    """What the controllers ask for. Each moves its own devices only."""
-    tables: tuple[dict[str, float], ...] = ({}, {}, {})
+    """Join the controllers' set points, leaving out any for another subsystem's devices."""
+    kw: dict[str, float] = {}
+    kvar: dict[str, float] = {}
+    shed_kw: dict[str, float] = {}
     for name, report in sorted(reports.items()):
         asked = Targets(report.setpoint_kw, report.setpoint_kvar, report.shed_kw)
-        for table, own in zip(tables, own_targets(parts[name].case, asked), strict=True):
-            table.update(own)
-    return Targets(*tables)
+        own = own_targets(parts[name].case, asked)
+        kw.update(own.kw)
+        kvar.update(own.kvar)
+        shed_kw.update(own.shed_kw)
+    return Targets(kw, kvar, shed_kw)
 
 
 def _only(table: Mapping[str, T], keys: Iterable[str]) -> dict[str, T]:

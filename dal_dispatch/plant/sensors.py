@@ -1,5 +1,6 @@
 """What sensors would show of a power flow."""
 
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -16,7 +17,8 @@ def sensor_values(case: Case, ac: "AcState") -> dict[Sensor, float]:
     values = {}
     for bus, pu, phases in zip(case.buses, ac.voltage_pu, ac.phase_voltage_pu, strict=True):
         values[Sensor("voltage_pu", bus.id)] = pu
-        values |= {Sensor("voltage_pu", bus.id, x): v for x, v in zip(PHASES, phases, strict=True)}
+        for phase, phase_pu in zip(PHASES, phases, strict=True):
+            values[Sensor("voltage_pu", bus.id, phase)] = phase_pu
     for quantity, flows in (
         ("from_end_kw", ac.from_kw),
         ("from_end_kvar", ac.from_kvar),
@@ -26,12 +28,16 @@ def sensor_values(case: Case, ac: "AcState") -> dict[Sensor, float]:
         values |= {Sensor(quantity, str(number)): flow for number, flow in enumerate(flows)}
     for unit, kw, kvar in zip(case.units, ac.unit_kw, ac.unit_kvar, strict=True):
         if unit.held_voltage_pu is not None:
-            values[Sensor("power_kw", unit.id)], values[Sensor("power_kvar", unit.id)] = kw, kvar
-    return {sensor: float(value) for sensor, value in values.items() if value == value}
+            values[Sensor("power_kw", unit.id)] = kw
+            values[Sensor("power_kvar", unit.id)] = kvar
+    return {sensor: float(value) for sensor, value in values.items() if not math.isnan(value)}
 
 
 def balanced_grid_kw(case: Case, state: State, powers: Targets) -> Mapping[str, float]:
-    """Without losses, the power of each live grid connection once they share what is lacking."""
+    """Return the powers at which the live grid connections balance a network without losses.
+
+    They share equally what the other powers and their own set points lack.
+    """
     live = [unit.id for unit in case.grid if unit.id not in state.offline]
     load_kw = float(case.loads_kw(case.ahead(state)).sum())
     lacking_kw = load_kw - sum(powers.shed_kw.values()) - sum(powers.kw.values())

@@ -24,6 +24,8 @@ class Moment(NamedTuple):
 
 @dataclass
 class _Stay:
+    """A car's stay at a charger. Times are in steps of the plant's calendar."""
+
     energy_kwh: float
     arrival: float
     departure: int  # the first step in which the car no longer charges
@@ -38,14 +40,14 @@ class Sessions:
         self._stays: dict[str, _Stay] = {}
         self._from_rigs: dict[str, dict[str, Any]] = {}  # as they last gave them
         self.unplugged: list[str] = []
-        self.changed: set[str] = set()  # the units whose news the equipment does not have yet
+        self.changed: set[str] = set()  # the units whose changes the equipment does not have yet
         self.begun: set[str] = set()  # those of them that count their energy from zero
 
     def add(self, session: Session, moment: Moment) -> str:
         """Take a session, and return it in words. Raises Rejected."""
         name = session.unit
         if name not in self._loads:
-            known = suggest(name, [*self._loads]) if self._loads else ""
+            known = suggest(name, list(self._loads)) if self._loads else ""
             raise Rejected(f"there is no flexible load {quote(name)}. {known}".strip())
         if session.action != "charge" and (session.energy_kwh is not None or session.departure):
             raise Rejected(f"{session.action} takes no energy_kwh and no departure.")
@@ -92,18 +94,18 @@ class Sessions:
         return new
 
     def note_plugs(self, readings: Readings, own: Case) -> list[str]:
-        """Learn from a rig which cars are unplugged. Returns in words what has changed."""
-        news = []
+        """Learn from a rig which cars are unplugged. Return in words what has changed."""
+        changes = []
         for name in (unit.id for unit in own.flexible_loads):
             is_unplugged = name in readings.unplugged
             if is_unplugged == (name in self.unplugged):
                 continue
-            self.unplugged = sorted({*self.unplugged} ^ {name})
+            self.unplugged = sorted(set(self.unplugged) ^ {name})
             self.changed.add(name)
-            if is_unplugged and name in self._stays:
+            if is_unplugged and name in self._stays:  # a car that has left is owed nothing more
                 self._stays[name].energy_kwh = 0.0
-            news.append(f"{printable(name)} is {'unplugged' if is_unplugged else 'plugged in'}")
-        return news
+            changes.append(f"{printable(name)} is {'unplugged' if is_unplugged else 'plugged in'}")
+        return changes
 
     def at(self, step: int) -> dict[str, OpenSession]:
         """Return the sessions as they are seen from the start of a step."""
@@ -162,10 +164,12 @@ def _steps_to_date(departure: str, ahead: Horizon) -> float:
             f"the departure {quote(departure)} is no time. Write it as in 07:30, or as in"
             " 2026-06-21T07:30+02:00."
         ) from None
-    start, steps_since = ahead.profiles.start, ahead.state.profile_step
+    start = ahead.profiles.start
+    steps_since = ahead.state.profile_step
     if ahead.state.time:
         zone = start.tzinfo if start else None
-        start, steps_since = datetime.fromisoformat(ahead.state.time), 0
+        start = datetime.fromisoformat(ahead.state.time)
+        steps_since = 0
         leaves = leaves.replace(tzinfo=leaves.tzinfo or zone)
     if start is None:
         raise Rejected("this run has no dates, so give the departure as a time of day.")

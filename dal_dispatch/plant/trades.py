@@ -18,10 +18,11 @@ class Trade(NamedTuple):
 
 
 def terms_of(plan: Setpoints, ports: Sequence[Port], begins: float = 0.0) -> list[Terms]:
-    """Return a subsystem's terms for those of some lines on which its plan was agreed."""
+    """Return the flow and the price that a plan has agreed on each of these boundary lines."""
     terms = []
     for port in ports:
-        line, flows_kw = str(port.line), plan.from_end_kw if port.is_from_end else plan.to_end_kw
+        line = str(port.line)
+        flows_kw = plan.from_end_kw if port.is_from_end else plan.to_end_kw
         if line in flows_kw and line in plan.price_per_kwh:
             price = plan.price_per_kwh[line]
             terms.append(Terms(line=line, begins=begins, kw=flows_kw[line], price_per_kwh=price))
@@ -33,7 +34,8 @@ def settle(line: str, one: Sequence[Terms], other: Sequence[Terms], case: Case) 
 
     An agreement counts if both ends have it, and lasts until the next such one.
     """
-    ones, others = ({x.begins: x for x in end if x.line == line} for end in (one, other))
+    ones = {terms.begins: terms for terms in one if terms.line == line}
+    others = {terms.begins: terms for terms in other if terms.line == line}
     starts = sorted(begins for begins in ones.keys() & others.keys() if 0 <= begins < 1)
     if not starts:
         return Trade()

@@ -1,5 +1,6 @@
 """The limits of the network that a power flow finds broken."""
 
+import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -42,7 +43,7 @@ def line_name(case: Case, number: int) -> str:
 
 
 def violations(case: Case, ac: "AcState | None", state: State | None = None) -> Iterator[Violation]:
-    """All that is wrong with a step whose power flow was asked for.
+    """Yield the limits that a step's power flow breaks. `ac` is None if it had no solution.
 
     With the step's `state`, grid connections are held to their limits of the moment.
     """
@@ -59,7 +60,7 @@ def violations(case: Case, ac: "AcState | None", state: State | None = None) -> 
                 worst = np.nanargmax(np.abs(ac.phasors_pu[number]) * np.sign(outside_pu))
                 fault += f" phase {PHASES[worst]}"
             yield Violation(fault, f"by {outside_pu:+.3f} p.u.")
-        elif outside_pu != outside_pu:
+        elif math.isnan(outside_pu):
             yield Violation("bus voltage unknown: no grid connection holds it")
     for number, loading in enumerate(ac.loading.tolist()):
         if is_overloaded(loading):
@@ -69,7 +70,7 @@ def violations(case: Case, ac: "AcState | None", state: State | None = None) -> 
 
 
 def _of_connections(case: Case, ac: "AcState", state: State | None) -> Iterator[Violation]:
-    """A grid connection supplies whatever the network draws, within its limits or not."""
+    """Check the grid connections, which supply whatever the network draws, even past a limit."""
     least_margin = LOADING_MARGIN * float(abs(ac.unit_kw).sum()) + 1e-3
     for unit, kw, kvar in zip(case.units, ac.unit_kw.tolist(), ac.unit_kvar.tolist(), strict=True):
         if unit.held_voltage_pu is None:
