@@ -43,7 +43,8 @@ class Agreement:
 
     def __init__(self, part: Slice, settings: Settings) -> None:
         assert settings.tolerance is not None
-        self._name, self._by_paper = part.name, settings.stop == "paper"
+        self._name = part.name
+        self._by_paper = settings.stop == "paper"
         self.tolerance = settings.tolerance / part.scale.power_kw
         self.records: dict[int, Record] = {}
 
@@ -63,7 +64,9 @@ class Agreement:
         if plan.solution.boundary is not boundary:
             return None
         self._move_checkpoints(plan)
-        residual, checksum, versions = plan.residual, 0, {}
+        residual = plan.residual
+        checksum = 0
+        versions = {}
         for name in boundary.children:
             if name not in heard or (confirmation := heard[name].packet.confirmation) is None:
                 return None
@@ -108,6 +111,7 @@ class Agreement:
         return gap < self.tolerance / 10 and not self._by_paper
 
     def is_proof(self, confirmation: Confirmation | None) -> bool:
+        """Whether a confirmation is a proof: it is the root's, with a checksum of 0."""
         return (
             confirmation is not None
             and self._boundary.parent is None
@@ -119,14 +123,16 @@ class Agreement:
 
     def _gap(self, plan: Plan, neighbour: str, flows: Array, prices: Array) -> float:
         rows = self._boundary.links[neighbour]
-        own = plan.solution.flows[rows], plan.prices[rows]
+        own_flows, own_prices = plan.solution.flows[rows], plan.prices[rows]
         limits, worth = self._boundary.limits[rows], self._boundary.worth[rows]
-        return float(gaps(*own, flows, prices, limits, worth).max())
+        return float(gaps(own_flows, own_prices, flows, prices, limits, worth).max())
 
     def _move_checkpoints(self, plan: Plan) -> None:
+        """Renew each checkpoint that this end sets, if the plan has moved away from it."""
         for name in self._boundary.loops:
             if self._name < name and not self._by_paper:
-                rows, last = self._boundary.links[name], self._checkpoints.get(name)
+                rows = self._boundary.links[name]
+                last = self._checkpoints.get(name)
                 own = np.array([plan.solution.flows[rows], plan.prices[rows]])
                 worth = self._boundary.worth[rows]
                 if last is None or (
@@ -136,6 +142,7 @@ class Agreement:
                     self._checkpoints[name] = own
 
     def _usable_checkpoint(self, plan: Plan, name: str) -> Array | None:
+        """Return the checkpoint of a link that closes a loop, if the plan is near enough to it."""
         if self._name < name:
             return self._checkpoints[name]
         if name not in self.heard or not (checkpoint := self.heard[name].checkpoint).size:

@@ -12,10 +12,11 @@ from dal_dispatch.settings import Settings
 
 
 class Availability:
-    """The draws as one subsystem sees them."""
+    """Draws whether one subsystem, and each of its links, takes part in a round."""
 
     def __init__(self, part: Slice, settings: Settings) -> None:
-        self._name, self._seed = part.name, settings.seed
+        self._name = part.name
+        self._seed = settings.seed
         neighbours = part.graph.neighbours[part.name]
         self._beta = {name: settings.of_link((part.name, name)).link_up for name in neighbours}
         self._gamma = dict.fromkeys([part.name, *neighbours], settings.activity)

@@ -63,6 +63,8 @@ class LinkState(Enum):
 
 @dataclass
 class Channel:
+    """The packets from and to one neighbour, and the counts of them."""
+
     name: str
     heard_at: float
     repeat_at: float
@@ -80,15 +82,21 @@ class Channel:
 
     def restart(self, state: LinkState) -> None:
         """Count rounds from the start again, since the spanning tree has changed."""
-        self.state, self.inbox = state, {}
+        self.state = state
+        self.inbox = {}
         self.used_round = self.newest_round = self.final_round = 0
         self.outbox.clear()
 
     def store(self, heard: Heard, is_current: bool) -> None:
-        """A packet is current if it belongs to this subsystem's spanning tree."""
-        round_ = heard.packet.round * is_current
+        """Keep a packet until its round is played.
+
+        A packet is current if it belongs to this subsystem's spanning tree. Of the others, only a
+        final one is kept, and it counts at once.
+        """
+        round_ = heard.packet.round if is_current else 0
         if heard.packet.final:
-            self.final, self.final_round = heard, round_
+            self.final = heard
+            self.final_round = round_
         elif round_ > self.used_round:
             self.inbox[round_] = heard
             self.newest_round = max(self.newest_round, round_)
@@ -96,6 +104,7 @@ class Channel:
                 del self.inbox[min(self.inbox)]
 
     def has(self, round_: int) -> bool:
+        """Whether the packet of a round has come, or a final one that takes its place."""
         return round_ in self.inbox or (self.final is not None and self.final_round <= round_)
 
     def take(self, round_: int) -> Heard | None:
@@ -107,5 +116,8 @@ class Channel:
         return heard
 
     def unconfirmed(self) -> list[Packet]:
-        """What the neighbour may still lack. In lockstep, a later round of its own is a receipt."""
+        """Return the packets that the neighbour may still lack.
+
+        In lockstep, its packet of a later round shows that it has received ours.
+        """
         return [packet for packet in self.outbox if packet.round >= self.newest_round]

@@ -32,18 +32,21 @@ from dal_dispatch.state import Sensor, State
 
 # Neighbours that differ in any of these would agree on nonsense, or wait for each other for ever.
 _SHARED = (
-    *(
-        "algorithm",
-        "network",
-        "mode",
-        "stop",
-        "tolerance",
-        "penalty",
-        "eta",
-        "momentum_cap",
-        "lines",
-    ),
-    *("max_rounds", "seed", "link_up", "activity", "links", "subsystems"),
+    "algorithm",
+    "network",
+    "mode",
+    "stop",
+    "tolerance",
+    "penalty",
+    "eta",
+    "momentum_cap",
+    "lines",
+    "max_rounds",
+    "seed",
+    "link_up",
+    "activity",
+    "links",
+    "subsystems",
 )
 
 
@@ -54,7 +57,10 @@ class Output(NamedTuple):
 
 
 class Coupled(NamedTuple):
-    """Arrays are by line and step. A flow is positive into this subsystem."""
+    """The planned flows and prices on the lines to one neighbour, by line and step.
+
+    A flow is positive into this subsystem.
+    """
 
     lines: list[int]  # by their places in the case
     flow_kw: Array
@@ -62,9 +68,10 @@ class Coupled(NamedTuple):
 
 
 class Controller:
-    """Give it what arrives with `measure` and `receive`, then call `advance`.
+    """Agrees with its neighbours on each step's plan, and turns it into set points.
 
-    `incarnation` must be above zero and grow with each restart. `settings` must have been fitted.
+    Give it what arrives with `measure` and `receive`, then call `advance`. `incarnation` must be
+    above zero and grow with each restart. `settings` must have been fitted.
     """
 
     def __init__(self, part: Slice, settings: Settings, incarnation: int) -> None:
@@ -99,14 +106,15 @@ class Controller:
         if last and (measurement.run, measurement.step) == (last.run, last.step):
             self._owes_reply = True
             return
-        same_run = last is not None and measurement.run == last.run
-        if measurement.run in self._past_runs or (
-            last and same_run and measurement.step < last.step
-        ):
+        if measurement.run in self._past_runs:
             return
-        if last and not same_run:
+        elapsed = None  # steps since the last measurement, if that was of the same run
+        if last and measurement.run == last.run:
+            elapsed = measurement.step - last.step
+            if elapsed < 0:
+                return
+        elif last:
             self._past_runs.append(last.run)
-        elapsed = measurement.step - last.step if last and same_run else None
         self._schedules = {
             name: aged(self._schedules[name], elapsed, self._whole)
             if elapsed
@@ -150,7 +158,8 @@ class Controller:
             return Output([], None, math.inf)
         packets = self._step.advance(now)
         if self._step.result and not self._setpoints:
-            self._setpoints, self._owes_reply = self._conclude(self._step, self._step.result), True
+            self._setpoints = self._conclude(self._step, self._step.result)
+            self._owes_reply = True
         reply = (self._setpoints or self.status()) if self._owes_reply else None
         self._owes_reply = False
         return Output(packets, reply, self._step.wake_at)
@@ -170,7 +179,7 @@ class Controller:
         )
 
     def replan(self, state: State) -> Setpoints | None:
-        """Set points for a newer state in the same step, with the issued boundary flows held."""
+        """Plan alone for a newer state of the same step, holding the issued boundary flows."""
         if not (self._setpoints and self._step and self._step.result and self._step.result.plan):
             return None
         issued = self._step.result.plan
@@ -195,7 +204,7 @@ class Controller:
         return Coupled(lines, plan.v[rows] * scale.power_kw, plan.prices[rows] * scale.price)
 
     def expected(self) -> dict[Sensor, float]:
-        """What sensors would show under its agreed plan. Nothing if it has none."""
+        """Return what sensors would show under the agreed plan, or nothing if there is none."""
         result = self._step.result if self._step else None
         return result.record.plan.solution.sensors() if result and result.record else {}
 
@@ -219,19 +228,24 @@ class Controller:
     def _begin(self, measurement: Measurement, shift: int | None, now: float) -> None:
         self._method.begin(measurement, shift if self._context.settings.warm_start else None)
         self._step = Negotiation(self._context, measurement, self._schedules, now)
-        self._setpoints, self._owes_reply = None, False
+        self._setpoints = None
+        self._owes_reply = False
 
     def _route(self, heard: Heard, now: float) -> None:
-        packet, current = heard.packet, self._step.measurement if self._step else None
+        """Pass a packet to the current step, keep it for a later one, or drop an old one."""
+        packet = heard.packet
+        current = self._step.measurement if self._step else None
         if self._step and current and (packet.run, packet.step) == (current.run, current.step):
             self._step.receive(heard, now)
         elif not current or packet.run != current.run or packet.step > current.step:
             self._early[packet.sender].append(heard)  # its measurement may be ahead of ours
 
     def _conclude(self, step: Negotiation, result: Result) -> Setpoints:
-        self._schedules |= (agreed := result.agreed)
+        agreed = result.agreed
+        self._schedules |= agreed
         self._outcome = result.outcome
-        faults, self._reported = self.faults - self._reported, self.faults.copy()
+        faults = self.faults - self._reported
+        self._reported = self.faults.copy()
         setpoints = Setpoints(
             subsystem=self.part.name,
             run=step.measurement.run,

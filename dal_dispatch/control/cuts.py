@@ -8,20 +8,23 @@ from dal_dispatch.settings import Settings
 
 
 class LinkMonitor:
-    """It lasts from step to step, and remembers the links that are dead."""
+    """Finds links that are silent or whose ends restart, and remembers dead ones across steps."""
 
     def __init__(self, name: str, settings: Settings, incarnation: int) -> None:
         assert settings.silence_s and settings.period_ms, "settings must have been fitted"
-        self._name, self._settings, self.incarnation = name, settings, incarnation
-        self.silence_s, self._period_ms = settings.silence_s, settings.period_ms
+        self._name = name
+        self._settings = settings
+        self.incarnation = incarnation
+        self.silence_s = settings.silence_s
+        self._period_ms = settings.period_ms
         self._probe_s: dict[str, float] = {}  # of the dead links
 
     def hear(self, neighbour: str) -> None:
-        """Any packet, of whatever step, shows that a link is alive."""
+        """Note that a link is alive. Any packet shows that, of whatever step."""
         self._probe_s.pop(neighbour, None)
 
     def silent(self, channels: Iterable[Channel], now: float) -> list[Channel]:
-        """Those that have been silent for too long. From now on they count as dead.
+        """Return the channels that have been silent for too long, and count them as dead.
 
         A dead link is probed in every step, but gets only the time that an answer takes.
         """

@@ -35,7 +35,10 @@ class Result(NamedTuple):
 def read_finals(
     finals: Iterable[Packet], records: Mapping[int, Record], boundary: Boundary
 ) -> Record | bool:
-    """The plan that the parent has chosen, or else whether a proof can still arrive."""
+    """Return the record of the plan that the parent has chosen in its final packet.
+
+    If it has chosen none, return whether a proof can still arrive.
+    """
     can_arrive = True
     for final in finals:
         if final.your_version in records:
@@ -45,7 +48,7 @@ def read_finals(
 
 
 def as_final(packet: Packet, neighbour: str, result: Result, idle: Array) -> Packet:
-    """A packet that says what this end does with its lines to a neighbour.
+    """Return the final packet, which says what this end does with its lines to a neighbour.
 
     Without a plan its devices are in their safe state, so the lines are `idle`.
     """

@@ -14,11 +14,12 @@ from dal_dispatch.qp.program import Program
 from dal_dispatch.qp.solvers import SolverError
 from dal_dispatch.state import State
 
-_MOST_SOLVES, _CLOSE_ENOUGH = 30, 1e-4
+_MOST_SOLVES = 30
+_CLOSE_ENOUGH = 1e-4
 
 
 def aged(schedule: Array, steps: int, boundary: Boundary) -> Array:
-    """An agreed schedule some steps later: it runs out, and then its lines carry nothing.
+    """Move an agreed schedule on by some steps. Beyond its end, the lines carry nothing.
 
     Both ends hold the same schedule and count the same steps, so they need not talk.
     """
@@ -35,7 +36,11 @@ def best_guesses(
     channels: Mapping[str, Channel],
     schedules: Mapping[str, Array],
 ) -> dict[str, Array]:
-    """By neighbour, the values that the other ends of the lines most likely settle on."""
+    """Return, by neighbour, the flows that the other ends of the lines most likely settle on.
+
+    They are those of its final packet, or else half way between the two plans, or else the
+    schedule.
+    """
     guesses = dict(schedules)
     if plan and plan.solution.boundary is boundary:
         half_way = np.full_like(plan.solution.flows, np.nan)
@@ -53,11 +58,12 @@ def best_guesses(
 def plan_alone(
     method: Method, state: State, flows: Mapping[str, Array], solver: str
 ) -> Plan | None:
-    """The best plan with every boundary line held, or None if no solver can give one.
+    """Return the best plan with every boundary line held, or None if no solver can give one.
 
     Only the lines whose far side is cut off take their fallback flows in the place of `flows`.
     """
-    part, network = method.part, type(method.network)(method.part)
+    part = method.part
+    network = type(method.network)(part)
     cut = {str(port.line) for port in part.ports if port.neighbour in method.boundary.held}
     state = replace(state, fallback={k: v for k, v in state.fallback.items() if k in cut})
     boundary = Boundary(network, frozenset(link_between(part.name, name) for name in flows))

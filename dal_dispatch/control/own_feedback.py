@@ -1,4 +1,4 @@
-"""What a controller makes of the sensors' values in the measurements of somebody else's plant.
+"""Corrects a controller's model by the sensors' values that a user's own plant sends to it.
 
 Our own plant and sites do this themselves, with a power flow of the measured powers. A controller
 has only its last plan to compare with. That is the same where the plant has followed it.
@@ -15,16 +15,23 @@ from dal_dispatch.state import Sensor
 
 
 class OwnFeedback:
-    """Call `corrected` with each new measurement, and `with_trials` with its set points."""
+    """Learns the sensors' biases, and which units do not obey, from successive measurements.
+
+    Call `corrected` with each new measurement, and `with_trials` with its set points.
+    """
 
     def __init__(self, part: Slice) -> None:
         self._case = part.case
-        self._compliance, self._corrections = Compliance(part.case, Patience()), Corrections(part)
+        self._compliance = Compliance(part.case, Patience())
+        self._corrections = Corrections(part)
         self._last: Measurement | None = None
         self._is_answered = False
 
     def corrected(self, measurement: Measurement, expected: Mapping[Sensor, float]) -> Measurement:
-        """`expected` is what the sensors would show under the last step's plan, if it has one."""
+        """Learn from a measurement, and return it with the biases and the units' ranges.
+
+        `expected` is what the sensors would show under the last step's plan, if it has one.
+        """
         last, self._last = self._last, measurement
         follows = last and (last.run, last.step + 1) == (measurement.run, measurement.step)
         if last and follows and self._is_answered:

@@ -25,20 +25,24 @@ def first_step(
         return {"setpoint_kw": safe, "shed_kw": {}}
 
     dispatch, boundary = plan.solution.dispatch(), plan.solution.boundary
-    ends: dict[bool, dict[str, float]] = {True: {}, False: {}}
-    for number, flow_kw in zip(part.line_numbers, dispatch.line_kw.tolist(), strict=False):
-        ends[True][str(number)] = ends[False][str(number)] = flow_kw
+    inner_kw = zip(part.line_numbers, dispatch.line_kw.tolist(), strict=False)
+    from_end_kw = {str(number): flow_kw for number, flow_kw in inner_kw}
+    to_end_kw = dict(from_end_kw)
     prices = {}
     index = {bus.id: number for number, bus in enumerate(case.buses)}
     imbalance_kw = dispatch.spill_kw.copy()
-    now = (
-        boundary.active_power(x)[:, 0].tolist() for x in (plan.v, plan.solution.flows, plan.prices)
-    )
-    for end, v, solved, price in zip(boundary.ends, *now, strict=True):
+    for end, v, solved, price in zip(
+        boundary.ends,
+        boundary.active_power(plan.v)[:, 0].tolist(),
+        boundary.active_power(plan.solution.flows)[:, 0].tolist(),
+        boundary.active_power(plan.prices)[:, 0].tolist(),
+        strict=True,
+    ):
         if port := end.port:
-            ends[port.is_from_end][str(port.line)] = (
-                -v if port.is_from_end else v
-            ) * scale.power_kw
+            if port.is_from_end:
+                from_end_kw[str(port.line)] = -v * scale.power_kw
+            else:
+                to_end_kw[str(port.line)] = v * scale.power_kw
             # The solution balances every bus exactly, so eq. 18 is what v differs from it by.
             imbalance_kw[index[port.bus]] += (v - solved) * scale.power_kw
             if port.neighbour in agreed:
@@ -52,7 +56,7 @@ def first_step(
         "shed_kw": {bus: kw for bus, kw in shed_kw if kw > 0},
         "spill_kw": float(np.maximum(dispatch.spill_kw, 0).sum()),
         "local_imbalance_kw": float(np.linalg.norm(imbalance_kw)),
-        "from_end_kw": ends[True],
-        "to_end_kw": ends[False],
+        "from_end_kw": from_end_kw,
+        "to_end_kw": to_end_kw,
         "price_per_kwh": prices,
     }

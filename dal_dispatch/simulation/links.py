@@ -11,17 +11,20 @@ class Links:
     """One subsystem's ends of its links, as the settings and an operator's changes make them."""
 
     def __init__(self, name: str, neighbours: Iterable[str], settings: Settings) -> None:
-        self._name, self._outages = name, [item for item in settings.outages if not item.unit]
+        self._name = name
+        self._outages = [item for item in settings.outages if not item.unit]
         self._models = {other: LinkModel(name, other, settings) for other in neighbours}
         self._down: Sequence[str] = ()
-        self._step, self._began_at = -1, 0.0
+        self._step = -1
+        self._began_at = 0.0
 
     def begin(self, measurement: Measurement, now: float) -> None:
         """Take the conditions of a step. Raises Rejected if they are out of range."""
         if any(link_problems(values) for values in measurement.link_quality.values()):
             raise Rejected("NaN or absurd value in link_quality")
         if measurement.step != self._step:
-            self._step, self._began_at = measurement.step, now
+            self._step = measurement.step
+            self._began_at = now
         self._down = measurement.links_down
         for other, model in self._models.items():
             model.change(measurement.link_quality.get(other, {}))
@@ -35,7 +38,7 @@ class Links:
         return other in self._down or any(
             item.covers(self._step, now - self._began_at)
             for item in self._outages
-            if item.subsystem in (self._name, other) or {*item.link} == {self._name, other}
+            if item.subsystem in (self._name, other) or set(item.link) == {self._name, other}
         )
 
     def delays_s(self, other: str, now: float) -> list[float]:
@@ -44,7 +47,7 @@ class Links:
 
 
 class LinkModel:
-    """One direction of a link, seeded."""
+    """Draws the loss, the delay and the duplicates of one direction of a link, from the seed."""
 
     def __init__(self, sender: str, receiver: str, settings: Settings) -> None:
         self._as_set = settings.of_link((sender, receiver))
@@ -59,11 +62,13 @@ class LinkModel:
         self._gets_lost = (
             quality.loss * (1 - quality.stays_lost) / (1 - quality.loss) if quality.loss < 1 else 1
         )
-        self._lost &= quality.loss > 0
+        if quality.loss == 0:
+            self._lost = False
 
     def delays_s(self) -> list[float]:
         """When each copy of the next packet arrives: none, one or two."""
-        quality, draw = self._quality, self._random.random
+        quality = self._quality
+        draw = self._random.random
         if quality.loss:
             self._lost = draw() < (quality.stays_lost if self._lost else self._gets_lost)
         if self._lost:

@@ -55,7 +55,8 @@ def random_case(seed: int, subsystems: int | None = None, **fixed: Any) -> Case:
         for k, name in enumerate(own):
             load_kw = rng.choice([0, 1, 1, 2]) * peak_kw / len(own)
             buses.append(Bus(id=name, load_kw=load_kw, profile=rng.choice(["homes", "shops"])))
-            lines += [line(rng.choice(own[:k]), name)] if k else []
+            if k > 0:
+                lines.append(line(rng.choice(own[:k]), name))
         if number:
             upstream = number - 1 if rng.random() < traits["depth"] else rng.randrange(number)
             lines.append(line(rng.choice(members[f"s{upstream}"]), own[0]))
@@ -64,7 +65,8 @@ def random_case(seed: int, subsystems: int | None = None, **fixed: Any) -> Case:
             for key, unit in _units(rng, own, 200 * size, traits, has_grid=number == 0):
                 units[key] += (unit,)
     for _ in range(round(traits["loops"] * count) if len(buses) > 1 else 0):
-        lines.append(line(*(bus.id for bus in rng.sample(buses, 2))))
+        one, other = rng.sample(buses, 2)
+        lines.append(line(one.id, other.id))
 
     case = Case(
         name=f"random{seed}",
@@ -88,7 +90,7 @@ def random_case(seed: int, subsystems: int | None = None, **fixed: Any) -> Case:
 
 
 def _with_ac(case: Case, rng: random.Random, fixed: dict[str, Any]) -> Case:
-    """Impedances, reactive power and one substation that can carry the feeder."""
+    """Add impedances, reactive power and one substation that can carry the feeder."""
     traits = {
         "drop_pu": rng.choice([0.03, 0.06, 0.1]),  # at peak load, if all came from the substation
         "sun": rng.choice([1.0, 1.0, 4.0]),
@@ -96,12 +98,15 @@ def _with_ac(case: Case, rng: random.Random, fixed: dict[str, Any]) -> Case:
     } | fixed
     ids = [bus.id for bus in case.buses]
     parents = search(graph_of(ids, case.lines), 0)
-    behind_kw, drops = [bus.load_kw for bus in case.buses], [0.0] * len(ids)
-    for node in [*parents][:0:-1]:
+    outwards = list(parents)[1:]  # every bus but the root, each after its parent
+    behind_kw = [bus.load_kw for bus in case.buses]
+    for node in reversed(outwards):
         behind_kw[parents[node]] += behind_kw[node]
-    for node in [*parents][1:]:
+    drops = [0.0] * len(ids)
+    for node in outwards:
         drops[node] = drops[parents[node]] + behind_kw[node]
-    base_kv, total_kw = 10.0, max(behind_kw[0], 1.0)
+    base_kv = 10.0
+    total_kw = max(behind_kw[0], 1.0)
     ohm = traits["drop_pu"] * 1000 * base_kv**2 / max(*drops, total_kw / 4)
     ohm /= 1 + 0.4 * traits["x_over_r"]
 
@@ -112,7 +117,8 @@ def _with_ac(case: Case, rng: random.Random, fixed: dict[str, Any]) -> Case:
         return replace(plain, r_ohm=r_ohm, x_ohm=x_ohm, **limits)
 
     def inverter(unit: Any, kw: float) -> Any:
-        kvar, rating_kva = rng.choice([0, 0.3, 0.5]) * kw, rng.choice([math.inf, kw])
+        kvar = rng.choice([0, 0.3, 0.5]) * kw
+        rating_kva = rng.choice([math.inf, kw])
         return replace(unit, min_kvar=-kvar, max_kvar=kvar, rating_kva=rating_kva)
 
     substation = Grid(
@@ -148,7 +154,8 @@ def _units(
 
     def add(key: str, kind: type, rating_kw: float, curved: bool = False, **fields: Any) -> None:
         curved = curved or rng.random() >= traits["linear"]
-        fields.setdefault("cost_quadratic", curved * rng.uniform(0.01, 0.1) / rating_kw)
+        cost_quadratic = rng.uniform(0.01, 0.1) / rating_kw
+        fields.setdefault("cost_quadratic", cost_quadratic if curved else 0.0)
         units.append(
             (key, kind(id=f"{buses[0]}_{key}{len(units)}", bus=rng.choice(buses), **fields))
         )
@@ -164,17 +171,30 @@ def _units(
             export_kw=export_kw,
             price_profile="tariff",
         )
-    for _ in range(generators := rng.randint(1, 2)):
+    generators = rng.randint(1, 2)
+    for _ in range(generators):
         max_kw = supply_kw / generators * rng.uniform(0.5, 1.5)
         limits = {"min_kw": rng.choice([0, 0, 0, 0.05]) * max_kw, "max_kw": max_kw}
         limits["ramp_kw"] = rng.choice([math.inf, math.inf, 0.3]) * max_kw
         add("generators", Generator, max_kw, cost_linear=rng.uniform(0.05, 0.25), **limits)
     if rng.random() < 0.6:
-        kw, efficiency = typical_kw * rng.uniform(0.1, 0.5), rng.choice([1.0, 0.93])
-        battery = {"capacity_kwh": kw * rng.uniform(1, 6), "charge_kw": kw, "discharge_kw": kw}
-        battery |= {"soc_min": 0.1, "soc_max": 0.9, "soc_initial": rng.uniform(0.1, 0.9)}
-        battery |= {"charge_efficiency": efficiency, "discharge_efficiency": efficiency}
-        add("storage", Storage, 3 * kw, curved=True, retention=rng.choice([1, 1, 0.998]), **battery)
+        kw = typical_kw * rng.uniform(0.1, 0.5)
+        efficiency = rng.choice([1.0, 0.93])
+        add(
+            "storage",
+            Storage,
+            3 * kw,
+            curved=True,
+            capacity_kwh=kw * rng.uniform(1, 6),
+            charge_kw=kw,
+            discharge_kw=kw,
+            soc_min=0.1,
+            soc_max=0.9,
+            soc_initial=rng.uniform(0.1, 0.9),
+            charge_efficiency=efficiency,
+            discharge_efficiency=efficiency,
+            retention=rng.choice([1, 1, 0.998]),
+        )
     if rng.random() < 0.5:
         peak_kw = typical_kw * rng.uniform(0.2, 1)
         add("solar", Solar, peak_kw, peak_kw=peak_kw, profile="sun", cost_quadratic=0.0)

@@ -40,7 +40,9 @@ def with_cars(case: Case, rng: random.Random) -> Case:
 
 
 def _car(bus: str, peak_kw: float, rng: random.Random) -> FlexibleLoad:
-    max_kw, opens, hours = rng.uniform(0.1, 0.3) * peak_kw, rng.randrange(3), rng.randint(3, 10)
+    max_kw = rng.uniform(0.1, 0.3) * peak_kw
+    opens = rng.randrange(3)
+    hours = rng.randint(3, 10)
     return FlexibleLoad(
         id=f"{bus}_car",
         bus=bus,
@@ -70,7 +72,8 @@ def _connection(unit: Grid, peak_kw: float, rng: random.Random) -> Grid:
 def _heater(bus: str, peak_kw: float, rng: random.Random) -> ThermalLoad:
     """Draw a tank or a building, which needs about a third of the heat that it can make."""
     max_kw = rng.uniform(0.1, 0.3) * peak_kw
-    need_kw, is_tank = 3 * max_kw * rng.uniform(0.15, 0.45), rng.random() < 0.5
+    need_kw = 3 * max_kw * rng.uniform(0.15, 0.45)
+    is_tank = rng.random() < 0.5
     min_c, max_c = (45.0, 60.0) if is_tank else (19.0, 23.0)
     heater = ThermalLoad(
         id=f"{bus}_heater",

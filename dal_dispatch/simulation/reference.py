@@ -1,7 +1,5 @@
 """The central optimum that a run is measured against."""
 
-from dataclasses import replace
-
 from dal_dispatch.case.model import Case
 from dal_dispatch.plant.plant_case import plant_case_of
 from dal_dispatch.settings import Settings
@@ -19,22 +17,30 @@ def has_reference(case: Case, steps: int) -> bool:
 
 
 def central_cost(case: Case, settings: Settings, steps: int) -> float | None:
-    """The cost of the first steps under one controller, with the same plant and perfect links.
+    """Return the cost of the first steps under one controller that knows the plant's own case.
 
-    That controller knows the plant's own case.
-    None if the run's plant cannot be repeated, as with real devices, or if a solver fails.
+    Return None if the run's plant cannot be repeated, as with real devices, or if a solver fails.
     """
     if not (steps and settings.is_repeatable):
         return None
     trips = tuple(outage for outage in settings.outages if outage.unit)
-    alone = Settings(algorithm="central", steps=steps, outages=trips)
-    kept = ["tolerance", "penalty", "max_rounds", "deadline_s", "silence_s", "period_ms", "solver"]
-    kept += ["seed", "forecast_error", "soc_noise"]
+    central = Settings(
+        algorithm="central",
+        steps=steps,
+        outages=trips,
+        tolerance=settings.tolerance,
+        penalty=settings.penalty,
+        max_rounds=settings.max_rounds,
+        deadline_s=settings.deadline_s,
+        silence_s=settings.silence_s,
+        period_ms=settings.period_ms,
+        solver=settings.solver,
+        seed=settings.seed,
+        forecast_error=settings.forecast_error,
+        soc_noise=settings.soc_noise,
+    )
     cost = 0.0
-    for record in Simulator(
-        plant_case_of(case, settings),
-        replace(alone, **{name: getattr(settings, name) for name in kept}),
-    ):
+    for record in Simulator(plant_case_of(case, settings), central):
         if [report.outcome for report in record.reports.values()] != ["converged"]:
             return None
         cost += record.delivery.cost

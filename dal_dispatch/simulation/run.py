@@ -37,7 +37,8 @@ def run_simulation(
                 rows = recorder.add(record, solve_seconds=seconds)
                 _require_record(recorder, summary)
             else:
-                summary.add(rows := rows_of(record, case, seconds))
+                rows = rows_of(record, case, seconds)
+                summary.add(rows)
             on_step(rows)
             began = time.perf_counter()
         finish(summary, case, settings)
@@ -59,7 +60,7 @@ def finish(summary: Summary, case: Case, settings: Settings) -> None:
 
 
 def _require_record(recorder: Recorder, summary: Summary) -> None:
-    """A simulation moves no devices, so without its record there is no reason to go on."""
+    """Raise RunError if the record has failed, since a simulation has no other result."""
     if recorder.problem or recorder.summary is not summary:
         cause = recorder.problem or "a table was deleted during the run"
         raise RunError(f"{recorder.folder}: {cause}. Put that right, and run again.")

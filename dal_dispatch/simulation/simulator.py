@@ -14,12 +14,15 @@ from dal_dispatch.settings import Settings
 from dal_dispatch.simulation.links import Links
 from dal_dispatch.simulation.virtual_time import Crash, Rig, Sent, VirtualTime
 
-_PLANT = None
+_PLANT = None  # its name among the nodes
 _READ_EVERY_S = 0.5
 
 
 class Simulator:
-    """Iterate over it for the finished steps. The case and settings must have been fitted."""
+    """Runs the controllers and the plant. Iterate over it for the finished steps.
+
+    The case and the settings must have been fitted.
+    """
 
     def __init__(
         self,
@@ -28,8 +31,12 @@ class Simulator:
         script: Sequence[Crash | Sent] = (),
         rigs: Mapping[str, Rig] | None = None,
     ) -> None:
-        self._case = case = as_one_subsystem(case) if settings.algorithm == "central" else case
-        self._settings, self._script, self._rigs = settings, list(script), rigs or {}
+        if settings.algorithm == "central":
+            case = as_one_subsystem(case)
+        self._case = case
+        self._settings = settings
+        self._script = list(script)
+        self._rigs = rigs or {}
         self._parts = slices_of(case)
         self.plant = Plant(case, self._parts, settings, run=1, rigs=self._rigs)
         self.controllers = {
@@ -68,9 +75,8 @@ class Simulator:
             self._records.append(output.record)
         for item in [item for item in self._script if item.step <= self.plant.step]:
             self._script.remove(item)
-            self._time.after(
-                item.after_s, self._send if isinstance(item, Sent) else self._crash, item
-            )
+            action = self._send if isinstance(item, Sent) else self._crash
+            self._time.after(item.after_s, action, item)
         for name, measurement in output.measurements.items():
             self._time.after(0.0, self._measure, name, measurement)
         for commands in output.commands:
@@ -101,7 +107,8 @@ class Simulator:
         if name is None:
             self._advance_plant()
         elif name in self.controllers:
-            output, links = self.controllers[name].advance(self.now), self._links[name]
+            output = self.controllers[name].advance(self.now)
+            links = self._links[name]
             for other, packet in output.packets:
                 for delay_s in links.delays_s(other, self.now):
                     self._time.after(delay_s, self._receive, other, packet)
@@ -128,15 +135,20 @@ class Simulator:
         if name is not None:
             self.controllers[name] = Controller(self._parts[name], self._settings, incarnation)
         elif self._on_disk:
-            (saved, standing), self._on_disk = self._on_disk, None
+            saved, standing = self._on_disk
+            self._on_disk = None
             self.plant = Plant(
-                *(self._case, self._parts, self._settings, incarnation),
+                self._case,
+                self._parts,
+                self._settings,
+                run=incarnation,
                 rigs=self._rigs,
                 saved=json.loads(saved),
                 standing=standing,
             )
-            for readings in filter(None, (rig.readings() for rig in self._rigs.values())):
-                self.plant.receive(readings, self.now)
+            for rig in self._rigs.values():
+                if readings := rig.readings():
+                    self.plant.receive(readings, self.now)
             self._advance_plant()
             while self._unsent:
                 self._time.after(0.0, self._send, self._unsent.pop(0))

@@ -1,4 +1,4 @@
-"""What both simulators stand on: a queue of things to do, timers, and what a script may ask."""
+"""The event queue and the timers of both simulators, and the events that a script may hold."""
 
 import heapq
 import itertools
@@ -46,7 +46,8 @@ class VirtualTime:
     """Does things in the order of their times. Each node has one timer, which calls `wake`."""
 
     def __init__(self, wake: Callable[[Any], None]) -> None:
-        self.now, self._wake = 0.0, wake
+        self.now = 0.0
+        self._wake = wake
         self.timers: dict[str | None, float] = {}
         self._queue: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
         self._order = itertools.count()
@@ -65,7 +66,7 @@ class VirtualTime:
         action(*arguments)
 
     def forget_stale_timers(self) -> None:
-        """Without delays no time passes, so timers that were brought forward would pile up."""
+        """Drop the timers that were brought forward, which pile up while no time passes."""
         self._queue = [entry for entry in self._queue if entry[2] != self._ring]
         heapq.heapify(self._queue)
         for node, time in self.timers.items():
