@@ -1,1 +1,1 @@
-"""What measurements teach a subsystem about its model and its units."""
+"""Learns from measurements where a subsystem's model is off, and which units do not obey."""

@@ -16,14 +16,20 @@ _FADING = 0.7  # what is left of a bias after a step without a believable readin
 _RELAXING_GAIN = 0.6
 
 # Voltages, in p.u.
-_MOST_ABOVE, _MOST_BELOW, _MOST_RELAXED = 0.08, 0.05, 0.02
+_MOST_ABOVE = 0.08  # the model, that a sensor is corrected for
+_MOST_BELOW = 0.05
+_MOST_RELAXED = 0.02  # by which a bias may widen the band
 _MOST_RAISE = 0.015  # asked of one plan, since raising a voltage may shed load
-_RELAXED_AT_FIRST, _RELAXED_AT_ONCE = 0.002, 0.01
+_RELAXED_AT_FIRST = 0.002  # before a sensor is proven
+_RELAXED_AT_ONCE = 0.01  # by one reading
 ABSURD_PU = 0.15
-_NOISE_PU, _STUCK_WITH_NOISE_PU = 0.004, 0.012
+_NOISE_PU = 0.004
+_STUCK_WITH_NOISE_PU = 0.012  # that the model may move while a reading stays within its noise
 
 # Flows, as shares of the limit that the meter guards.
-_MOST_FLOW, _MOST_RELAXED_FLOW, _RELAXED_FLOW_AT_FIRST = 0.5, 0.15, 0.01
+_MOST_FLOW = 0.5
+_MOST_RELAXED_FLOW = 0.15
+_RELAXED_FLOW_AT_FIRST = 0.01  # before a meter is proven
 ABSURD_FLOW = 3.0
 
 
@@ -33,7 +39,10 @@ class _Reading(NamedTuple):
 
 
 class Bias(ABC, Generic[T]):
-    """Call `learn` with each pair of values, and `end_step` after each step."""
+    """Follows the bias of one sensor, and judges whether that sensor is to be believed.
+
+    Call `learn` with each pair of values, and `end_step` after each step.
+    """
 
     # In multiples of `size`: how far the model may move while a reading stays exactly the same,
     # and how far the difference may jump from one reading to the next.
@@ -41,7 +50,8 @@ class Bias(ABC, Generic[T]):
     _JUMP: float
 
     def __init__(self, value: T, size: float) -> None:
-        self.value, self.size = value, size
+        self.value = value
+        self.size = size
         self.problem = ""
         self.is_believed = True
         self._unchanged_since: _Reading | None = None
@@ -50,11 +60,13 @@ class Bias(ABC, Generic[T]):
         self._has_learned = False
 
     def learn(self, measured: complex, modelled: complex) -> None:
-        since, was_believed = self._unchanged_since, self.is_believed
+        since = self._unchanged_since
+        was_believed = self.is_believed
         has_moved = since is not None and measured != since.measured
         if since is None or has_moved:
             self._unchanged_since = since = _Reading(measured, modelled)
-            self._value_before, self.is_believed = self.value, True
+            self._value_before = self.value
+            self.is_believed = True
         has_jumped = abs(measured - modelled - self._difference) > self._JUMP * self.size
         self._difference = measured - modelled
 
@@ -64,7 +76,8 @@ class Bias(ABC, Generic[T]):
         if doubt:
             if was_believed:
                 self.value = self._faded(self._value_before, 1.0)
-            self.is_believed, self.problem = False, f"{doubt}: its correction fades"
+            self.is_believed = False
+            self.problem = f"{doubt}: its correction fades"
         if self.is_believed:
             is_bounded = self._follow(measured, modelled, has_moved and not has_jumped)
             self.problem = (
@@ -95,7 +108,7 @@ class Bias(ABC, Generic[T]):
 
 
 class VoltageBias(Bias[tuple[float, float]]):
-    """Its value has one bias for the lower end of the band, and one for the upper."""
+    """A voltage sensor's bias, in p.u.: one for the lower end of the band, one for the upper."""
 
     _STUCK_AFTER = 0.008  # twice the resolution of a sensor that counts whole volts
     _JUMP = 0.015
@@ -109,18 +122,23 @@ class VoltageBias(Bias[tuple[float, float]]):
     def _doubt(self, measured: complex, modelled: complex) -> str:
         if abs(measured - modelled) > ABSURD_PU:
             return "gives an absurd value"
-        # A stuck value may be noisy. Outside the band, it is no controller that holds it still.
-        since, (least, most) = self._outside_since, self.band
+        # A stuck value may be noisy, so look for one that hardly moves while the model does. Only
+        # look outside the band, since control may well hold a true voltage still at a limit.
+        since = self._outside_since
+        least, most = self.band
         if least - _NOISE_PU <= measured.real <= most + _NOISE_PU:
-            self._outside_since, self._is_stuck_outside = None, False
+            self._outside_since = None
+            self._is_stuck_outside = False
         elif since is None or abs(measured - since.measured) > _NOISE_PU:
-            self._outside_since, self._is_stuck_outside = _Reading(measured, modelled), False
+            self._outside_since = _Reading(measured, modelled)
+            self._is_stuck_outside = False
         elif abs(modelled - since.modelled) > _STUCK_WITH_NOISE_PU:
             self._is_stuck_outside = True
         return "is stuck" if self._is_stuck_outside else ""
 
     def _follow(self, measured: complex, modelled: complex, is_proven: bool) -> bool:
-        bias, (low, high) = (measured - modelled).real, self.value
+        bias = (measured - modelled).real
+        low, high = self.value
         most_below = clamp(modelled.real + _MOST_RAISE - self.band[0], 0.0, _MOST_BELOW)
         # To hold a bus below 1 p.u., a plan may shed other load for the sake of drawing more here.
         most_above = _MOST_ABOVE if is_proven else clamp(self.band[1] - 1, high, _MOST_ABOVE)
@@ -146,9 +164,10 @@ def _tightening(old_pu: float, new_pu: float, is_proven: bool) -> float:
 
 
 class FlowBias(Bias[complex]):
-    """Its value is in kW and kvar. `size` is the limit that the meter guards."""
+    """The bias of a power meter, in kW and kvar. `size` is the limit that the meter guards."""
 
-    _STUCK_AFTER, _JUMP = 0.1, 0.2
+    _STUCK_AFTER = 0.1
+    _JUMP = 0.2
 
     def __init__(self, size: float) -> None:
         super().__init__(0j, size)

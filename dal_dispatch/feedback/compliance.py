@@ -20,9 +20,10 @@ Powers: TypeAlias = Mapping[str, float]
 
 
 class Compliance:
-    """Call `command` with all set points, `observe` with all readings, and `end_step`.
+    """Compares each unit's power with its set points, and limits plans to what it really does.
 
-    `version` grows whenever what it counts on changes.
+    Call `command` with all set points, `observe` with all readings, and `end_step`. `version` grows
+    whenever what it counts on changes.
     """
 
     def __init__(self, case: Case, patience: Patience) -> None:
@@ -55,20 +56,24 @@ class Compliance:
         """Compare what the units deliver with their set points."""
         self.note_unreachable(readings)
         for (unit, quantity), follower in self._followers.items():
-            got, sun = readings.power_kvar.get(unit), Sun()
+            got = readings.power_kvar.get(unit)
+            sun = Sun()
             if quantity == "kw":
                 got = readings.power_kw.get(unit)
                 measured_kw = readings.available_kw.get(unit, math.inf)
                 sun = Sun(state.available_kw.get(unit, 0.0), measured_kw, unit in self._released)
-            self.version += follower.observe(None if unit in state.offline else got, sun, now)
+            if follower.observe(None if unit in state.offline else got, sun, now):
+                self.version += 1
 
     def note_unreachable(self, readings: Readings) -> None:
+        """Count on the solar units that do not answer to run at their fallback limits."""
         limits_kw = {
             unit.id: readings.fallback_kw.get(unit.id, math.inf)
             for unit in self._case.solar
             if unit.id in readings.unreachable
         }
-        self.version += limits_kw != self._unreachable_kw
+        if limits_kw != self._unreachable_kw:
+            self.version += 1
         self._unreachable_kw = limits_kw
 
     def forget(self, units: Collection[str]) -> None:
@@ -111,7 +116,7 @@ class Compliance:
         return replace(state, kw_range=ranges["kw"], kvar_range=ranges["kvar"], offline=offline)
 
     def with_trials(self, planned: Powers, quantity: Quantity, state: State) -> dict[str, float]:
-        """The set points for a plan's powers. They differ for the units that do not obey."""
+        """Return the set points for a plan's powers, with trials for the units that do not obey."""
         setpoints = dict(planned)
         for name, value in planned.items():
             follower = self._followers.get((name, quantity))

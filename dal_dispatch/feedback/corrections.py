@@ -15,17 +15,24 @@ from dal_dispatch.state import PHASES, Sensor, State
 S = TypeVar("S", bound=State)
 
 # Smaller biases are rounding, and leave a plan exactly as it was.
-_LEAST_PU, _LEAST_SHARE = 1e-4, 1e-3
+_LEAST_PU = 1e-4
+_LEAST_SHARE = 1e-3
 # A bias that changes by this much, this near to its limit, is worth a new agreement.
-_NOTABLE_PU, _NEAR_PU = 0.002, 0.03
-_NOTABLE_SHARE, _NEAR_SHARE = 0.01, 0.3
+_NOTABLE_PU = 0.002
+_NEAR_PU = 0.03
+_NOTABLE_SHARE = 0.01
+_NEAR_SHARE = 0.3
 
 
 class Corrections:
-    """Call `learn` with what was measured and modelled, and `apply` on the state of each plan."""
+    """Keeps the biases of a subsystem's sensors, and works out the limits that they move.
+
+    Call `learn` with what was measured and modelled, and `apply` on the state of each plan.
+    """
 
     def __init__(self, part: Slice) -> None:
-        self._part, self._lines = part, lines_of(part)
+        self._part = part
+        self._lines = lines_of(part)
         self._buses = {bus.id: bus for bus in part.case.buses}
         self._grids = {unit.id: unit for unit in part.case.grid}
         self._lines_at: dict[str, list[int]] = defaultdict(list)
@@ -142,9 +149,9 @@ class Corrections:
         return size if 0 < size < math.inf else self._part.scale.power_kw
 
     def _limit_kva(self, number: int) -> float:
-        line, case = self._lines[number], self._part.case
+        line = self._lines[number]
         bus = self._buses.get(line.from_bus) or self._buses[line.to_bus]
-        by_current = math.sqrt(3) * case.bus_kv(bus) * line.max_amps
+        by_current = math.sqrt(3) * self._part.case.bus_kv(bus) * line.max_amps
         return min(line.max_kw, line.max_kva, by_current)  # NaN comes last, so it never wins
 
     def _typical_kva(self, bias: FlowBias) -> float:
@@ -168,7 +175,8 @@ class Corrections:
         """
         numbers = self._lines_at[bus]
         weights = [abs(self._modelled.get(Sensor("from_end_kw", str(n)), 0.0)) for n in numbers]
-        case, with_units = self._part.case, {unit.bus for unit in self._part.case.units}
+        case = self._part.case
+        with_units = {unit.bus for unit in case.units}
         for number, weight in zip(numbers, weights, strict=True):
             share = weight / sum(weights) if sum(weights) else 1 / len(numbers)
             near = bus
@@ -183,7 +191,10 @@ class Corrections:
                 number = onward[0]
 
     def _voltage_biases(self) -> dict[str, dict[str, list[float]]]:
-        """A bus without a sensor takes the nearest one's bias, where that tightens its band."""
+        """Return the biases by bus and phase.
+
+        A bus without a sensor takes the nearest one's bias, where that tightens its band.
+        """
         found: dict[str, dict[str, list[float]]] = defaultdict(dict)
         for sensor, bias in self._voltages.items():
             pair = [pu if abs(pu) > _LEAST_PU else 0.0 for pu in bias.value]
@@ -192,7 +203,8 @@ class Corrections:
         queue = deque(found)
         while queue:
             bus = queue.popleft()
-            for line in map(self._lines.__getitem__, self._lines_at[bus]):
+            for number in self._lines_at[bus]:
+                line = self._lines[number]
                 other = line.to_bus if line.from_bus == bus else line.from_bus
                 if other in self._buses and other not in found:
                     found[other] = {

@@ -10,10 +10,12 @@ import math
 from typing import NamedTuple
 
 # As shares of a unit's size.
-_TOLERANCE, _TRIAL = 0.02, 0.05
+_TOLERANCE = 0.02
+_TRIAL = 0.05
 _VARIED_TRIAL = 0.075  # in every other step, to tell a gain from an edge
-_STRONG_TRIAL, _STRONG_EVERY = 0.5, 4  # many a car does not start on less
+_STRONG_TRIAL = 0.5  # many a car does not start on less
 
+_STRONG_EVERY = 4  # steps
 _LEAST_GAIN, _MOST_GAIN = 0.3, 2.0
 _FORGOTTEN_AFTER = 8  # steps in which a unit was not seen to disobey
 
@@ -43,13 +45,19 @@ class _Miss(NamedTuple):
 
 
 class Follower:
-    """`size` is the unit's largest power. With `tries_strongly`, some trials are large."""
+    """Learns the edges or the gain of a unit's active or reactive power from its readings.
+
+    `size` is the unit's largest power. With `tries_strongly`, some trials are large.
+    """
 
     def __init__(
         self, size: float, patience: Patience, *, is_reactive: bool, tries_strongly: bool
     ) -> None:
-        self._size, self.tolerance, self._patience = size, _TOLERANCE * size, patience
-        self._is_reactive, self._tries_strongly = is_reactive, tries_strongly
+        self._size = size
+        self.tolerance = _TOLERANCE * size
+        self._patience = patience
+        self._is_reactive = is_reactive
+        self._tries_strongly = tries_strongly
         self.asked: float | None = None
         self.asked_at = -math.inf
         self._way = math.inf  # how far it had to go then
@@ -70,7 +78,8 @@ class Follower:
 
     def observe(self, got: float | None, sun: Sun, now: float) -> bool:
         """Take a reading. Returns whether it changes what can be counted on."""
-        self.got, asked, tolerance = got, self.asked, self.tolerance
+        self.got = got
+        asked, tolerance = self.asked, self.tolerance
         if got is None or asked is None:
             self.miss = None
             return False
@@ -78,7 +87,8 @@ class Follower:
             self.forget()
             return True
         expected = self.gain * asked
-        least, most = min(expected, sun.measured_kw), math.inf if sun.is_released else expected
+        least = min(expected, sun.measured_kw)
+        most = math.inf if sun.is_released else expected
         if least - tolerance <= got <= most + tolerance:
             self.miss = None
             if abs(got - asked) > tolerance:
@@ -86,7 +96,8 @@ class Follower:
             return False
         is_above = got > most
         if abs(got - self.edges(sun.offer_kw)[0 if is_above else 1]) <= tolerance / 2:
-            self.miss, self._steps_unseen = None, 0
+            self.miss = None
+            self._steps_unseen = 0
             return False
         if not self._is_overdue(asked, got, is_above, now):
             return False
@@ -108,7 +119,8 @@ class Follower:
     def forget(self) -> None:
         """Count on the unit in full again."""
         self.miss = None
-        self.gain, self._least, self._most = 1.0, -math.inf, math.inf
+        self.gain = 1.0
+        self._least, self._most = -math.inf, math.inf
         self._offer_kw = 0.0  # when the edges were learned
         self._missed: tuple[float, float] | None = None  # the last missed set point, and its power
         self._steps_doubted = self._steps_unseen = 0
@@ -149,6 +161,7 @@ class Follower:
         return not is_within or abs(asked * (1 - self.gain)) > 2 * self.tolerance
 
     def _is_overdue(self, asked: float, got: float, is_above: bool, now: float) -> bool:
+        """Note a missed set point, and return whether the unit has had enough time to reach it."""
         miss, patience = self.miss, self._patience
         steady_at = now + patience.steady_s
         if miss is None or miss.is_above != is_above:
@@ -165,15 +178,19 @@ class Follower:
         least, most = self.edges(sun.offer_kw)
         gain = 1.0
         if self._is_proportional(asked, got):
-            gain, least, most = got / asked, -math.inf, math.inf
+            gain = got / asked
+            least, most = -math.inf, math.inf
         elif self._is_reactive and abs(got) <= self.tolerance:  # it ignores both directions
             least = most = got
         elif got > asked:
             least, most = got, max(most, got)
         else:
             least, most = min(least, got), got
-        self.gain, self._least, self._most, self._offer_kw = gain, least, most, sun.offer_kw
-        self._missed, self._steps_unseen = (asked, got), 0
+        self.gain = gain
+        self._least, self._most = least, most
+        self._offer_kw = sun.offer_kw
+        self._missed = asked, got
+        self._steps_unseen = 0
 
     def _is_proportional(self, asked: float, got: float) -> bool:
         """Whether its power has moved with its set point since the last one that it missed."""

@@ -10,22 +10,27 @@ _STEPS_KEPT = 2  # a neighbour's clock may be in the next step already
 
 
 class Accounts:
-    """Each heartbeat repeats all terms of its step, so both ends settle on the same ones."""
+    """Keeps both ends' terms for each boundary line, and settles the step's trades from them.
+
+    Each heartbeat repeats all terms of its step, so both ends settle on the same ones.
+    """
 
     def __init__(self, part: Slice) -> None:
-        self._part, self._step = part, 0
+        self._part = part
+        self._step = 0
         self._own: dict[str, list[Terms]] = {name: [] for name in part.graph.neighbours[part.name]}
         self._heard: dict[str, dict[int, Heartbeat]] = {name: {} for name in self._own}
 
     def begin_step(self, step: int) -> None:
-        self._step, self._own = step, {name: [] for name in self._own}
+        self._step = step
+        self._own = {name: [] for name in self._own}
 
     def add(self, plan: Setpoints, begins: float) -> None:
         """Note the result of an agreement that was called at some share of the step."""
         for name, terms in self._own.items():
             ports = [port for port in self._part.ports if port.neighbour == name]
-            new = terms_of(plan, ports, begins)
-            self._own[name] = [*(x for x in terms if x.begins != begins), *new]
+            others = [earlier for earlier in terms if earlier.begins != begins]
+            self._own[name] = others + terms_of(plan, ports, begins)
 
     def heartbeats(self, utc_s: float) -> dict[str, Heartbeat]:
         """Return a heartbeat for each neighbour, with the terms of the lines to it alone."""
@@ -46,7 +51,8 @@ class Accounts:
         """Return the trades of the current step, by line."""
         trades = {}
         for port in self._part.ports:
-            line, heartbeat = str(port.line), self._heard[port.neighbour].get(self._step)
+            line = str(port.line)
+            heartbeat = self._heard[port.neighbour].get(self._step)
             theirs: Sequence[Terms] = heartbeat.terms if heartbeat else ()
             trades[line] = settle(line, self._own[port.neighbour], theirs, self._part.case)
         return trades

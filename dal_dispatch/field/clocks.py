@@ -5,16 +5,18 @@ from collections import deque
 
 from dal_dispatch.documents.text import printable
 
-# As shares of a step. A tenth does no harm; the rest allows for the error of measuring it.
-HARMLESS = 0.11
-WORTH_WAITING = 0.25
-_SAMPLES = 5
+# Offsets between clocks, as shares of a step.
+HARMLESS = 0.11  # a tenth does no harm, and the rest allows for the error of measuring it
+WORTH_WAITING = 0.25  # the longest wait for a neighbour's step, or for a jump to be undone
+
+_SAMPLES = 5  # of each neighbour's clock
 
 
 class Clocks:
-    """Each clock is kept as its lead on the monotonic one, so a jump of ours shows at once.
+    """Finds jumps of a site's own clock, and the offsets of its neighbours' clocks.
 
-    The site follows such a jump only once it has lasted for a quarter of a step.
+    Each clock is kept as its lead on the monotonic one, so a jump of ours shows at once. The site
+    follows such a jump only once it has lasted for a quarter of a step.
     """
 
     def __init__(self, period_s: float) -> None:
@@ -39,7 +41,7 @@ class Clocks:
         return jump_s
 
     def believed(self, utc_s: float) -> float:
-        """A reading of the own clock, without a jump that has not yet lasted."""
+        """Return a reading of the site's clock, less any jump that it does not follow yet."""
         if self._own_lead_s is None or self._read_lead_s is None:
             return utc_s
         return utc_s + (self._own_lead_s - self._read_lead_s)
@@ -49,7 +51,7 @@ class Clocks:
         self._heard_at[neighbour] = now
 
     def behind_by(self, now: float, least_s: float = -math.inf) -> list[str]:
-        """The living neighbours that are worth waiting for, and at least that far behind."""
+        """Return the living neighbours that are over `least_s` behind, yet worth waiting for."""
         patience_s = WORTH_WAITING * self._period_s
         offsets_s = self._offsets_s(now - patience_s)
         return [

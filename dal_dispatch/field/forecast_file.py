@@ -23,25 +23,23 @@ class ForecastFile:
     """
 
     def __init__(self, path: Path) -> None:
-        self.path, self.problem = path, ""
+        self.path = path
+        self.problem = ""
         self._profiles = Profiles()
         self._seen: list[int] | None = None  # the version that was last looked at
         self._taken: list[int] | None = None  # the one whose values are in use
         self._until = 0  # the first step that has not been handed over
 
     def news(self, calendar: Calendar, step: int, horizon: int) -> tuple[Forecast | None, range]:
-        """What has not been handed over yet, and all the steps of a file that is new."""
-        version, is_new = self._version(), False
-        if version != self._seen:
-            self._seen = version
-            self.problem = self._read(calendar) if version else ""
-            if not version:
-                self._profiles = Profiles()
-            elif not self.problem and version != self._taken:
-                self._taken, is_new = version, True
+        """Return the values that have not been handed over yet, and the steps that they replace.
+
+        A new file replaces all the steps that it covers. Further values of an old one replace none.
+        """
+        is_new = self._look(calendar)
         end = step + horizon + min(2 * calendar.day, _MOST_STEPS)
         first = self._until if step <= self._until <= end and not is_new else step
-        profiles, self._until = self._profiles, end
+        self._until = end
+        profiles = self._profiles
         steps = [k for k in range(first, end) if len(profiles) and calendar.covers(profiles, k)]
         covered = range(step, sys.maxsize)
         if profiles.start:
@@ -57,13 +55,31 @@ class ForecastFile:
         return forecast, covered if is_new else range(0)
 
     def snapshot(self) -> list[Any]:
+        """Return the version of the file that is in use, and the first step not handed over."""
         return [self._taken, self._until]
 
     def restore(self, saved: list[Any]) -> None:
-        """Afterwards a file that was taken before does not overwrite what has come since."""
+        """Take up a snapshot, so that a file that was taken does not overwrite later forecasts."""
         self._taken, self._until = saved
 
+    def _look(self, calendar: Calendar) -> bool:
+        """Read the file if it has changed. Return whether it has values that were not taken."""
+        version = self._version()
+        if version == self._seen:
+            return False
+        self._seen = version
+        if not version:
+            self.problem = ""
+            self._profiles = Profiles()
+            return False
+        self.problem = self._read(calendar)
+        if self.problem or version == self._taken:
+            return False
+        self._taken = version
+        return True
+
     def _version(self) -> list[int] | None:
+        """Return what changes when the file is replaced, or None if there is no file."""
         try:
             found = self.path.stat()
         except OSError:
@@ -71,11 +87,9 @@ class ForecastFile:
         return [found.st_mtime_ns, found.st_ctime_ns, found.st_size]
 
     def _read(self, calendar: Calendar) -> str:
-        """Returns what is wrong with the file, or else takes its profiles."""
-        names, step_ms = (
-            list(calendar.profiles.columns),
-            calendar.length // timedelta(milliseconds=1),
-        )
+        """Take the file's profiles. Return what is wrong with it, or an empty text."""
+        names = list(calendar.profiles.columns)
+        step_ms = calendar.length // timedelta(milliseconds=1)
         run = Run(step=step_ms, horizon=1, steps=None, start=None, zone=calendar.zone, rolling=True)
         files = ProfileFiles([Source(file=self.path)], names, run)
         try:

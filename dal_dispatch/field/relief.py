@@ -19,7 +19,7 @@ def relieved_kw(
     measured: Mapping[Sensor, float],
     power_kw: Mapping[str, float],
 ) -> dict[str, float]:
-    """Smaller powers for those of its units that add to a broken limit."""
+    """Return smaller powers for those of a site's units that add to a broken limit."""
     shares: dict[str, float] = {}
     for breach in breaches:
         if _is_absurd(part, breach, measured):
@@ -45,7 +45,8 @@ def relieved_kw(
 
 def _is_absurd(part: Slice, breach: Breach, measured: Mapping[Sensor, float]) -> bool:
     """Whether a value is so far beyond its limit that the sensor is more likely at fault."""
-    sensor, excess = breach.sensor, abs(breach.excess)
+    sensor = breach.sensor
+    excess = abs(breach.excess)
     if sensor.quantity == "voltage_pu":
         return excess > ABSURD_PU
     limit = abs(complex(measured[sensor], measured.get(sensor.reactive, 0.0))) - excess
@@ -54,7 +55,8 @@ def _is_absurd(part: Slice, breach: Breach, measured: Mapping[Sensor, float]) ->
 
 def _sides(part: Slice, breach: Breach) -> Iterator[tuple[Collection[str], int]]:
     """The buses at which units add to a breach, with 1 if by giving and -1 if by taking."""
-    buses, sign = [bus.id for bus in part.case.buses], 1 if breach.excess > 0 else -1
+    buses = [bus.id for bus in part.case.buses]
+    sign = 1 if breach.excess > 0 else -1
     if breach.sensor.quantity == "voltage_pu":
         yield buses, sign
     elif breach.sensor.quantity == "power_kw":

@@ -29,7 +29,10 @@ _SOURCE_KEYS = ("id", "bus", "phase", "voltage_pu", "r_ohm", "x_ohm", "r0_ohm", 
 
 
 class SharedFlow:
-    """Call `start`, and then `receive` and `advance` until `is_running` is false."""
+    """One site's part in the power flow.
+
+    Call `start`, and then `receive` and `advance` until `is_running` is false.
+    """
 
     def __init__(self, part: Slice, settings: RosSettings, incarnation: int) -> None:
         self._part = _without_limits(part)
@@ -86,11 +89,13 @@ class SharedFlow:
         """Returns packets for the neighbours, and when it must be called again."""
         packets, reply, wake_at = self._controller.advance(now)
         if isinstance(reply, Setpoints):
-            self.is_running, self.modelled = False, self._controller.expected()
+            self.is_running = False
+            self.modelled = self._controller.expected()
         return packets, wake_at
 
 
 def _without_limits(part: Slice) -> Slice:
+    """Return a slice for one step, in which no unit, line or bus has a limit that could bind."""
     case, scale = part.case, part.scale
     units: dict[str, Any] = {
         section: tuple(replace(unit, rating_kva=math.inf) for unit in getattr(case, section))

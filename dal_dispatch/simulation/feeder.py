@@ -34,15 +34,17 @@ class Moment(NamedTuple):
 
 
 class SimulatedFeeder:
-    """Call `begin` and `end` for each step, and `poll` whenever the meters are to be read.
+    """Moves the sites' simulated units to their commands, and gives each site its readings.
 
-    `case` is what the sites believe, with their fallback limits. Units follow their commands at the
-    next poll.
+    Call `begin` and `end` for each step, and `poll` whenever the meters are to be read. `case` is
+    what the sites believe, with their fallback limits. Units follow their commands at the next
+    poll.
     """
 
     def __init__(self, case: Case, parts: Mapping[str, Slice], settings: Settings) -> None:
         self.true = plant_case_of(case, settings)
-        self._lab, self._parts = Lab(case, self.true, settings), parts
+        self._lab = Lab(case, self.true, settings)
+        self._parts = parts
         self._limits_kw = {unit.id: unit.fallback_kw or 0.0 for unit in case.solar}
         self._network = AcNetwork(self.true) if settings.ac or self.true.network == "ac" else None
         self._equipment = Equipment(self.true, settings, self._network)
@@ -58,17 +60,19 @@ class SimulatedFeeder:
 
         A profile jumps where real load drifts, and so the sites get to plan for the jump first.
         """
-        self._step, self._means = step, Means(now)
+        self._step = step
+        self._means = Means(now)
         self._equipment.begin(step, State(profile_step=step), _NOTHING, ())
-        self._cause: object = None
+        self._solved_for: tuple[Targets, list[Failure]] | None = None
         self._read(self._lab.failures(step, 0.0))
 
     def poll(self, now: float, elapsed_s: float) -> None:
         """Move the units to their commands, and give each site's rig new readings."""
-        state, failures = self._equipment.state, self._lab.failures(self._step, elapsed_s)
+        state = self._equipment.state
+        failures = self._lab.failures(self._step, elapsed_s)
         wanted = self._wanted(now)
-        if (wanted, failures) != self._cause:
-            self._cause = wanted, failures
+        if (wanted, failures) != self._solved_for:
+            self._solved_for = wanted, failures
             self._powers = self._lab.respond(self._equipment.limit(wanted), state, failures)
             if self._network:
                 self._ac = power_flow(self.true, self._network, state, self._powers)
@@ -77,11 +81,11 @@ class SimulatedFeeder:
         self._read(failures)
 
     def end(self, now: float) -> Delivery:
-        """What the step's mean powers did."""
+        """End the step, and return what its mean powers did."""
         self._sample(now)
-        kw, kvar, shed_kw = map(self._means.of, Targets._fields)
-        shed_kw = {bus: cut for bus, cut in shed_kw.items() if cut}
-        return self._equipment.deliver(Targets(kw, kvar, shed_kw), _NOTHING)
+        shed_kw = {bus: kw for bus, kw in self._means.of("shed_kw").items() if kw}
+        powers = Targets(self._means.of("kw"), self._means.of("kvar"), shed_kw)
+        return self._equipment.deliver(powers, _NOTHING)
 
     def _read(self, failures: Collection[Failure]) -> None:
         readings = self._lab.read(self._equipment.state, self._powers, self._ac, failures)
@@ -114,16 +118,15 @@ class SimulatedFeeder:
         if ac is None:
             return Moment(now, None, None, None, None, grid_kw)
         outside_pu = max(np.nan_to_num(ac.outside_band_pu).tolist(), key=abs)
-        pu = ac.phase_voltage_pu.ravel()
-        lowest, highest, loading = (
-            float(reduce(values, initial=math.nan))
-            for reduce, values in (
-                (np.fmin.reduce, pu),
-                (np.fmax.reduce, pu),
-                (np.fmax.reduce, ac.loading),
-            )
+        voltages_pu = ac.phase_voltage_pu.ravel()
+        return Moment(
+            time_s=now,
+            lowest_pu=float(np.fmin.reduce(voltages_pu, initial=math.nan)),
+            highest_pu=float(np.fmax.reduce(voltages_pu, initial=math.nan)),
+            outside_band_pu=outside_pu,
+            loading=float(np.fmax.reduce(ac.loading, initial=math.nan)),
+            grid_kw=ac.substation_kw,
         )
-        return Moment(now, lowest, highest, outside_pu, loading, ac.substation_kw)
 
 
 class _Devices:
@@ -136,7 +139,8 @@ class _Devices:
         self.now = self.commanded_at = 0.0
 
     def command(self, commands: Commands) -> None:
-        self.commands, self.commanded_at = commands, self.now
+        self.commands = commands
+        self.commanded_at = self.now
 
     def readings(self) -> Readings | None:
         readings, self.unread = self.unread, None

@@ -22,9 +22,10 @@ _CLOSING_S = 1e-3  # in which a site finishes the record of the step before
 
 
 class FieldSimulator:
-    """Iterate over it for the finished steps, which count from 0 and hold the true flows.
+    """Runs sites on a simulated feeder. Iterate over it for the finished steps.
 
-    The case and the settings must have been fitted. `on_record` gets each site's own records.
+    They count from 0, and hold the true flows. The case and the settings must have been fitted.
+    `on_record` gets each site's own records.
     """
 
     def __init__(
@@ -36,8 +37,10 @@ class FieldSimulator:
     ) -> None:
         prepared = prepare(case, {}, field=True)
         calendar = Calendar(case, settings.speed, timezone.utc)
-        self.first, self._period_s = _first_step(calendar), calendar.period_s
-        self._steps, self._on_record = settings.steps or case.steps, on_record
+        self.first = _first_step(calendar)
+        self._period_s = calendar.period_s
+        self._steps = settings.steps or case.steps
+        self._on_record = on_record
         self._has_power_flow = settings.ac or case.network == "ac"
         self.feeder = SimulatedFeeder(prepared.case, prepared.parts, settings)
         kills = [_kill(x, self._period_s) for x in settings.failures if x.kind == "killed"]
@@ -60,15 +63,16 @@ class FieldSimulator:
             self._on_record(name, record)
             newest = record.step - self.first
             by_step[newest][name] = record
-            for step in [*self._delivered]:
+            for step in list(self._delivered):
                 if step < newest or len(by_step[step]) == len(self.sites.parts):
                     yield self._joined(step, by_step.pop(step, {}))
-        for step in [*self._delivered]:
+        for step in list(self._delivered):
             yield self._joined(step, by_step[step])
 
     def _poll(self, count: int) -> None:
         step, within = divmod(count, self._polls)
-        now, poll_s = self.sites.now, self._period_s / self._polls
+        now = self.sites.now
+        poll_s = self._period_s / self._polls
         if within == 0 and step > 0:
             self._delivered[step - 1] = self.feeder.end(now)
         if step == self._steps:
@@ -82,7 +86,8 @@ class FieldSimulator:
 
     def _joined(self, step: int, records: Mapping[str, StepRecord]) -> StepRecord:
         """One record of what the sites decided and measured, and of what the feeder did."""
-        delivery, own = self._delivered.pop(step), records.values()
+        delivery = self._delivered.pop(step)
+        own = records.values()
         broken = violations(self.feeder.true, delivery.ac) if self._has_power_flow else ()
         reports = {
             name: replace(record.reports[name], faults=record.faults)

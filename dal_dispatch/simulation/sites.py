@@ -33,7 +33,7 @@ class _OnDisk(NamedTuple):
 
 
 class SiteSimulator:
-    """Iterate over it for each site's finished steps, until `steps` steps of true time are over.
+    """Runs sites for `steps` steps of true time. Iterate over it for each one's finished steps.
 
     True time begins with the clock's step `first`. The steps of the script count from there.
     """
@@ -51,7 +51,8 @@ class SiteSimulator:
         parts: Mapping[str, Slice] | None = None,
     ) -> None:
         self.parts = parts or prepare(case, {}, field=True).parts
-        self._rigs, self._on_start = rigs or {}, on_start
+        self._rigs = rigs or {}
+        self._on_start = on_start
         self.period_s = case.step_minutes * 60 / settings.speed
         self._end_s = (settings.steps or case.steps) * self.period_s
         self.settings = for_site(replace(settings, steps=0), next(iter(self.parts.values())))
@@ -104,19 +105,22 @@ class SiteSimulator:
     def _advance(self, name: str) -> None:
         if not (site := self.sites.get(name)):
             return
-        now, links, rig = self.now, self._links[name], self._rigs.get(name)
+        now = self.now
+        links = self._links[name]
+        rig = self._rigs.get(name)
         if rig and (readings := rig.readings()):
             site.receive(readings, now)
         output = site.advance(now, self._clocks_s[name] + now)
         if output.measurement:
             links.begin(output.measurement, now)
-        messages: list[tuple[str, Packet | Heartbeat]] = [*output.packets]
+        messages: list[tuple[str, Packet | Heartbeat]] = list(output.packets)
         messages += output.heartbeats.items()
         for other, message in messages:
             for delay_s in links.delays_s(other, now):
                 self._time.after(delay_s, self._receive, other, name, message)
-        for commands in output.commands if rig else ():
-            self._rigs[name].command(commands)
+        if rig:
+            for commands in output.commands:
+                rig.command(commands)
         if output.record:
             self._records.append((name, output.record))
             self._save(name)
