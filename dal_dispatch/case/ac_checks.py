@@ -20,8 +20,9 @@ def find_ac_problems(case: Case) -> Iterator[Problem]:
 
 
 def find_power_flow_problems(case: Case) -> Iterator[Problem]:
-    """The same for a power flow alone, which leaves an island without a grid connection out."""
-    yield from (missing := list(_missing_values(case)))
+    """Yield all that keeps a case from a power flow. An island without a grid is no obstacle."""
+    missing = list(_missing_values(case))
+    yield from missing
     yield from _conflicting_voltages(case)
     if case.is_unbalanced and not missing:
         singular = list(phase_checks.find_singular_impedances(case))
@@ -46,7 +47,11 @@ def _missing_values(case: Case) -> Iterator[Problem]:
 def switches(case: Case) -> dict[int, Line]:
     """The lines with no impedance to speak of, by their place in the case."""
     kv = {bus.id: bus.base_kv or case.base_kv or 1.0 for bus in case.buses}
-    return {n: x for n, x in enumerate(case.lines) if admittance.is_switch(x, kv[x.to_bus])}
+    return {
+        number: line
+        for number, line in enumerate(case.lines)
+        if admittance.is_switch(line, kv[line.to_bus])
+    }
 
 
 def _unheld_islands(case: Case) -> Iterator[Problem]:
@@ -55,24 +60,30 @@ def _unheld_islands(case: Case) -> Iterator[Problem]:
     for island in components(graph_of(ids, case.lines)):
         buses = [ids[node] for node in island]
         if held.isdisjoint(buses):
+            noun = "buses" if len(buses) > 1 else "bus"
             yield Problem(
                 ("buses", island[0]),
-                f"nothing holds the voltage of the island of {'buses' if buses[1:] else 'bus'}"
+                f"nothing holds the voltage of the island of {noun}"
                 f" {listing(buses)}. Join it to the rest with a line, or add a grid connection"
                 " at the bus that forms its grid.",
             )
 
 
 def _conflicting_voltages(case: Case) -> Iterator[Problem]:
-    """Lines without impedance fix the ratio of their ends' voltages, so nothing else may."""
+    """Find the loops and grid connections that ask for two different voltages at one bus.
+
+    A line without impedance fixes the ratio of its ends' voltages, so nothing else may.
+    """
     first = {bus.id: (bus.id, 1.0) for bus in case.buses}  # a tied bus, and the ratio to it
     tied = {bus.id: [bus.id] for bus in case.buses}
     for index, line in switches(case).items():
-        (start, at_from), (end, at_to) = first[line.from_bus], first[line.to_bus]
+        start, at_from = first[line.from_bus]
+        end, at_to = first[line.to_bus]
         factor = at_from / line.ratio / at_to
         if start != end:
             if len(tied[start]) < len(tied[end]):
-                start, end, factor = end, start, 1 / factor
+                start, end = end, start
+                factor = 1 / factor
             first |= {bus: (start, first[bus][1] * factor) for bus in tied[end]}
             tied[start] += tied.pop(end)
         elif not math.isclose(factor, 1, rel_tol=_SAME_VOLTAGE):

@@ -76,7 +76,8 @@ def is_switch(line: Line, kv: float) -> bool:
 def line_admittance(line: Line, kv: float, *, is_unbalanced: bool) -> Complex:
     """The matrix of a line without windings, for its from conductors and then its to conductors."""
     count = len(line.conductors[0]) if is_unbalanced else None
-    ohm, base = series_ohm(line, count), base_ohm(kv, is_unbalanced=is_unbalanced)
+    ohm = series_ohm(line, count)
+    base = base_ohm(kv, is_unbalanced=is_unbalanced)
     if np.abs(ohm).max() < SWITCH_PU * kv**2:
         # A switch gets the least reactance that counts. So it has a flow of its own, and no loss.
         ohm = 1j * SWITCH_PU * kv**2 * np.eye(len(ohm))
@@ -94,10 +95,11 @@ def line_admittance(line: Line, kv: float, *, is_unbalanced: bool) -> Complex:
 
 @remembered
 def transformer_admittance(line: Line, from_kv: float, to_kv: float) -> Complex:
-    """The same for a line with windings. Each leg is a transformer on a core of its own."""
+    """The matrix of a line with windings. Each leg is a transformer on a core of its own."""
     assert line.rating_kva is not None
     start, end = line.conductors
-    size, leg_count = len(start) + len(end), len(line.windings[0].legs)
+    size = len(start) + len(end)
+    leg_count = len(line.windings[0].legs)
     # By winding and leg: the voltage across it, per unit of its tapped rating.
     across = np.zeros((len(line.windings), leg_count, size))
     to_ground = np.zeros(size)

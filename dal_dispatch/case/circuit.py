@@ -133,8 +133,10 @@ class Circuit:
             x[legs].reshape(shape) for x in self._load_models
         )
         voltage = across_pu / self.loads.rated_pu[legs].reshape(shape)
-        edges = least, most, self._jumps[legs].reshape(shape)
-        return _response(voltage, kw_exponent, *edges), _response(voltage, kvar_exponent, *edges)
+        jumps = self._jumps[legs].reshape(shape)
+        active = _response(voltage, kw_exponent, least, most, jumps)
+        reactive = _response(voltage, kvar_exponent, least, most, jumps)
+        return active, reactive
 
     def load_slopes(self, across_pu: Array, legs: Indices) -> tuple[Array, Array]:
         """The derivatives of `load_response` by the voltage across each leg.
@@ -142,7 +144,8 @@ class Circuit:
         They are means over 0.02 p.u., so that they do not jump where a load changes its model.
         """
         step = 0.01
-        above, below = (self.load_response(across_pu + x, legs) for x in (step, -step))
+        above = self.load_response(across_pu + step, legs)
+        below = self.load_response(across_pu - step, legs)
         return (above[0] - below[0]) / (2 * step), (above[1] - below[1]) / (2 * step)
 
     def reached_from(self, nodes: Iterable[int]) -> np.ndarray:
@@ -230,7 +233,8 @@ class Circuit:
         return sparse.csr_matrix((np.ones(len(rows)), (rows, nodes[rows])), shape)
 
     def _sources(self) -> list[Source]:
-        case, sources = self.case, []
+        case = self.case
+        sources = []
         for grid in case.grid:
             phases = (grid.phase or case.bus_phases[grid.bus]).replace(NEUTRAL, "")
             angles = np.radians([_SOURCE_DEG[phase] for phase in phases or [""]])

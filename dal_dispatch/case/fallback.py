@@ -55,7 +55,8 @@ class FallbackFlow:
         """The series in some rows, moved as far as a forecast differs from the case's profiles."""
         found = {key: values.take(rows, mode="wrap") for key, values in self.series.columns.items()}
         for name in sorted(self.responses.keys() & forecast.keys() & profiles.columns.keys()):
-            response, usual = self.responses[name], profiles.columns[name].take(rows, mode="wrap")
+            response = self.responses[name]
+            usual = profiles.columns[name].take(rows, mode="wrap")
             for key, curve in response.series.items():
                 new, old = np.interp([forecast[name], usual], response.values, curve)
                 found[key] += new - old

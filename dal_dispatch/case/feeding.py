@@ -14,8 +14,10 @@ class Feeding(NamedTuple):
 
 
 def feeding_of(case: Case) -> Feeding:
+    """Search the network from its grid connections, which one more node joins as the main grid."""
     ids = [bus.id for bus in case.buses]
-    place, owner = {bus: node for node, bus in enumerate(ids)}, bus_owners(case)
+    place = {bus: node for node, bus in enumerate(ids)}
+    owner = bus_owners(case)
     sources = [place[unit.bus] for unit in case.units if unit.held_voltage_pu is not None]
 
     def with_main_grid(graph: Graph) -> Graph:
@@ -25,21 +27,24 @@ def feeding_of(case: Case) -> Feeding:
 
     whole = with_main_grid(graph_of(ids, case.lines))
     inside = [line for line in case.lines if owner[line.from_bus] == owner[line.to_bus]]
+    # So many boundary lines join the pieces. Any further one closes a loop.
     joins = len(components(with_main_grid(graph_of(ids, inside)))) - len(components(whole))
 
     steps: dict[tuple[int, int], tuple[int, float]] = {}
     for number, line in enumerate(case.lines):
         steps.setdefault((place[line.from_bus], place[line.to_bus]), (number, -line.shift_deg))
         steps.setdefault((place[line.to_bus], place[line.from_bus]), (number, line.shift_deg))
-    angle_deg, feeders = [0.0] * len(whole), set()
+    angle_deg = [0.0] * len(whole)
+    feeders = set()
     for node, parent in search(whole, len(ids)).items():
         if parent < len(ids):
             number, turn_deg = steps[parent, node]
             angle_deg[node] = angle_deg[parent] + turn_deg
             feeders.add((number, ids[node]))
-    left = (
-        (x.shift_deg - angle_deg[place[x.from_bus]] + angle_deg[place[x.to_bus]] + 180) % 360 - 180
-        for x in case.lines
-    )
-    shifts = {number: deg for number, deg in enumerate(left) if abs(deg) > 1e-9}
-    return Feeding(frozenset(feeders), shifts, len(case.lines) - len(inside) > joins)
+    shifts = {}
+    for number, line in enumerate(case.lines):
+        left_deg = line.shift_deg - angle_deg[place[line.from_bus]] + angle_deg[place[line.to_bus]]
+        left_deg = (left_deg + 180) % 360 - 180
+        if abs(left_deg) > 1e-9:
+            shifts[number] = left_deg
+    return Feeding(frozenset(feeders), shifts, is_meshed=len(case.lines) - len(inside) > joins)

@@ -28,15 +28,18 @@ class Feeder:
     """A circuit that some of its sources feed, factorised once. Unfed nodes are at 0 p.u."""
 
     def __init__(self, circuit: Circuit, sources: Sequence[Source]) -> None:
-        self.circuit, self.sources = circuit, sources
+        self.circuit = circuit
+        self.sources = sources
         size = len(circuit.nodes)
         self.is_live = circuit.reached_from(node for source in sources for node in source.nodes)
         self.no_load = np.zeros(size, dtype=complex)
-        is_free, matrix = self.is_live.copy(), circuit.admittance
+        is_free = self.is_live.copy()
+        matrix = circuit.admittance
         driven = np.zeros(size, dtype=complex)  # the sources' short-circuit currents
         for source in sources:
             if source.impedance is None:
-                self.no_load[source.nodes], is_free[source.nodes] = source.voltage, False
+                self.no_load[source.nodes] = source.voltage
+                is_free[source.nodes] = False
                 continue
             behind = np.linalg.inv(source.impedance)
             rows, columns = np.meshgrid(source.nodes, source.nodes, indexing="ij")
@@ -120,12 +123,13 @@ class Feeder:
     def _iterate(
         self, step: Callable[[Complex, _LegPower], Complex], start: Complex, leg_kva: _LegPower
     ) -> Complex | None:
-        voltage, last_size = start.copy(), math.inf
+        voltage = start.copy()
+        last_size = math.inf
         for _ in range(_MOST_ITERATIONS):
             with np.errstate(all="ignore"):
                 change = step(voltage, leg_kva)
             size = np.abs(change).max()
-            if not size < 100:
+            if not size < 100:  # it diverges, or is NaN
                 break
             voltage[self._free] += change
             if size < _EXACT_PU or last_size <= size < _ROUNDING_PU:
@@ -136,7 +140,8 @@ class Feeder:
     def _as_impedances(self, leg_kva: _LegPower) -> Complex:
         """The voltages if every load and unit were the impedance that it is at 1 p.u."""
         nominal = np.exp(1j * np.angle(self.no_load)) * ~self.circuit.is_neutral
-        kva, free = leg_kva(nominal), self._free
+        kva = leg_kva(nominal)
+        free = self._free
         drawn = -kva.conj() / np.abs(self._leg_voltage(nominal, kva)) ** 2
         legs = self._into[free] @ sparse.diags(drawn) @ self._across
         voltage = self.no_load.copy()
@@ -153,7 +158,8 @@ class Feeder:
         At a phase, B has the term that makes this the usual step on the balance of power, and the
         step moves magnitude and angle. That converges from much further away.
         """
-        free, kva = self._free, leg_kva(voltage)
+        free = self._free
+        kva = leg_kva(voltage)
         unmet = self._injected(voltage, kva)[free] - self._matrix @ (voltage - self.no_load)[free]
         across = self._leg_voltage(voltage, kva)
         # Half of how a leg's power grows with the logarithm of its voltage.

@@ -39,11 +39,11 @@ class LoadTable:
         if measured := ahead.state.load_kw:
             expected = zip(self._ids, self.by_bus(kw[:, 0]).tolist(), strict=True)
             totals = np.array([measured.get(bus, total) for bus, total in expected])
-            kw[:, 0] = self._spread(totals, kw[:, 0], self.kw)
+            kw[:, 0] = self._spread(totals, kw[:, 0])
         return kw
 
     def power_kva(self, ahead: Horizon) -> Complex:
-        """The same with reactive power, which keeps its power factor under a measured load."""
+        """Complex power by load and step. A measured load keeps its expected power factor."""
         kw = self.active_kw(ahead)
         names = [load.kvar_profile or load.profile for load in self.loads]
         kvar = self.kvar[:, None] * _shapes(ahead, names)
@@ -64,16 +64,12 @@ class LoadTable:
         share = np.ones(len(bus_kw))
         np.divide(bus_kw, expected_kw, out=share, where=expected_kw > 0)
         kva = expected_kva * np.clip(share, 0, 1)[self.bus]
-        kw, kvar = (
-            self._spread(bus_kw, kva.real, self.kw),
-            self._spread(bus_kvar, kva.imag, self.kw),
-        )
-        return kw + 1j * kvar
+        return self._spread(bus_kw, kva.real) + 1j * self._spread(bus_kvar, kva.imag)
 
-    def _spread(self, totals: Array, expected: Array, nominal: Array) -> Array:
+    def _spread(self, totals: Array, expected: Array) -> Array:
         """Share out what each bus's total differs from the expected, by the sizes of its loads."""
         sizes = np.abs(expected)
-        for otherwise in (np.abs(nominal), 1.0):
+        for otherwise in (np.abs(self.kw), 1.0):  # at a bus where all are zero
             sizes = np.where(self.by_bus(sizes)[self.bus] > 0, sizes, otherwise)
         shares = sizes / self.by_bus(sizes)[self.bus]
         return totals[self.bus] * shares + (expected - self.by_bus(expected)[self.bus] * shares)

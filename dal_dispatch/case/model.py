@@ -120,7 +120,7 @@ class Case(Entry):
         return self.load_table.by_bus(self.load_table.active_kw(ahead))
 
     def loads_kvar(self, ahead: Horizon) -> Array:
-        """The same for reactive load, which keeps its power factor under a measured load."""
+        """Reactive load by bus and step. A measured load keeps its expected power factor."""
         return self.load_table.by_bus(self.loads_kva(ahead).imag)
 
     @cached_property

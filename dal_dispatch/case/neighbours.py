@@ -73,7 +73,9 @@ class Graph:
             # The middle of a long path is a centre of a tree, and near one in a mesh.
             island = sorted(search(near, member))
             path = _longest_path(near, _longest_path(near, island[0])[0])
-            roots = [path[len(path) // 2], *island * (len(island) <= _TRY_EVERY_ROOT_UP_TO)]
+            roots = [path[len(path) // 2]]
+            if len(island) <= _TRY_EVERY_ROOT_UP_TO:
+                roots += island
             tree = min(
                 (self._grow(search(near, root), without) for root in roots),
                 key=lambda tree: (tree.height, sum(map(len, tree.carried.values()))),
@@ -86,21 +88,22 @@ class Graph:
         return max(len(_longest_path(self.neighbours, name)) - 1 for name in self.neighbours)
 
     def _grow(self, parents: dict[str, str], cuts: frozenset[Link]) -> Tree:
-        """A cut link has no other way, so it is relayed first and beyond the limit too."""
+        """Make the tree of these parents, and relay the lines of other links along it.
+
+        A cut link has no other way, so it is relayed first, and even beyond `MOST_LINES`.
+        """
         branches = {link_between(name, parent) for name, parent in parents.items()}
-        outside = [x for x in self.links if x not in branches and parents.keys() >= {*x}]
+        inside_island = [link for link in self.links if parents.keys() >= set(link)]
+        outside = [link for link in inside_island if link not in branches]
         width = Counter({link: len(lines) for link, lines in self._lines.items()})
         relayed = []
         carried: dict[Link, list[Crossing]] = defaultdict(list)
         known = (link for link in outside if link in self._lines)
         for link in sorted(known, key=lambda link: (link not in cuts, link)):
-            up, down = (
-                set(itertools.starmap(link_between, itertools.pairwise(path_to_root(parents, end))))
-                for end in link
-            )
-            if link in cuts or all(width[hop] + width[link] <= MOST_LINES for hop in up ^ down):
+            hops = _links_to_root(parents, link[0]) ^ _links_to_root(parents, link[1])
+            if link in cuts or all(width[hop] + width[link] <= MOST_LINES for hop in hops):
                 relayed.append(link)
-                for hop in up ^ down:
+                for hop in hops:
                     carried[hop] += self._lines[link]
                     width[hop] += width[link]
         root, farthest = next(iter(parents)), next(reversed(parents))
@@ -108,6 +111,11 @@ class Graph:
         return Tree(
             {**parents, root: None}, height, frozenset(outside), frozenset(relayed), dict(carried)
         )
+
+
+def _links_to_root(parents: dict[str, str], start: str) -> set[Link]:
+    path = path_to_root(parents, start)
+    return {link_between(one, other) for one, other in itertools.pairwise(path)}
 
 
 def _longest_path(near: Mapping[str, list[str]], start: str) -> list[str]:

@@ -29,7 +29,7 @@ class LowBuses:
     price: float = 0.0  # for each p.u. and hour that one of their phases is below its band
 
     def floor_pu(self, bus: str) -> float:
-        """The voltage of a low bus that shedding does defend."""
+        """The voltage of a low bus below which load is shed after all."""
         return (1 - _LARGEST_DROP) * self.no_load_pu[bus]
 
     def among(self, buses: tuple[str, ...]) -> "LowBuses":
@@ -44,7 +44,8 @@ class NoLoad:
         from dal_dispatch.case.circuit import Circuit  # SciPy is slow to import
         from dal_dispatch.case.flow import Feeder
 
-        self._case, self._circuit = case, Circuit(case)
+        self._case = case
+        self._circuit = Circuit(case)
         self._feeder = Feeder(self._circuit, self._circuit.sources)
 
     def angles_deg(self, line: Line) -> tuple[float, ...]:
@@ -59,21 +60,25 @@ class NoLoad:
         if len(nodes) == 1:
             return True
         currents = np.zeros((len(self._circuit.nodes), 2), dtype=complex)
-        currents[nodes, 0], currents[nodes[:2], 1] = 1, (1, -1)
+        currents[nodes, 0] = 1  # into all wires, and back through the ground
+        currents[nodes[:2], 1] = 1, -1  # into one wire, and back through another
         to_ground, between = np.abs(self._feeder.rise(currents)[nodes[0]])
         return bool(to_ground <= _UNGROUNDED_FROM * between)
 
     def low_buses(self) -> LowBuses:
-        case, circuit, voltage = self._case, self._circuit, self._feeder.no_load
+        case, circuit = self._case, self._circuit
+        voltage = self._feeder.no_load
         is_low = (np.abs(voltage) < circuit.band[0] + _MARGIN_PU) & (np.abs(voltage) > _MARGIN_PU)
         is_low &= ~circuit.is_neutral
         for source in circuit.sources:
-            is_low[source.nodes] &= source.impedance is not None
+            if source.impedance is None:
+                is_low[source.nodes] = False
         if not is_low.any():
             return LowBuses()
         no_load_pu: dict[str, float] = {}
         for node in np.flatnonzero(is_low):
-            bus, pu = circuit.nodes[node][0], round(float(abs(voltage[node])), 4)
+            bus, _ = circuit.nodes[node]
+            pu = round(float(abs(voltage[node])), 4)
             no_load_pu[bus] = min(pu, no_load_pu.get(bus, pu))
 
         # The most by which one kW less load at a bus raises the phases of the low buses, added up.
@@ -91,7 +96,7 @@ class NoLoad:
 
 
 def solve_no_load(case: Case) -> NoLoad | None:
-    """None if the case is not a sound AC case."""
+    """Solve a case at no load. Return None if it is not a sound AC case."""
     if case.network != "ac" or any(find_ac_problems(case)):
         return None
     from dal_dispatch.case.flow import NoSolution

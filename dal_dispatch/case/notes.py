@@ -22,8 +22,8 @@ def find_notes(case: Case) -> Iterator[str]:
         yield f"the network falls into {len(islands)} islands, and each balances on its own."
     supplied = {unit.bus for unit in case.units if unit.range_kw[1] > 0}
     supplied |= {load.bus for load in case.all_loads if load.kw < 0}
-    dark = {bus for island in islands if supplied.isdisjoint(island) for bus in island}
-    if shed := [bus for bus, kw in case.nominal_load_kw.items() if bus in dark and kw > 0]:
+    unsupplied = {bus for island in islands if supplied.isdisjoint(island) for bus in island}
+    if shed := [bus for bus, kw in case.nominal_load_kw.items() if bus in unsupplied and kw > 0]:
         yield f"no unit reaches these buses, so their load is shed: {listing(shed)}."
     yield from (f"{note}." for note in low_voltage_notes(case))
     ahead = case.ahead(State(profile_step=0), case.steps)

@@ -16,7 +16,7 @@ def find_missing_phases(case: Case) -> Iterator[Problem]:
     phases = case.bus_phases
     for index, line in enumerate(case.lines):
         for bus, used in zip((line.from_bus, line.to_bus), line.conductors, strict=True):
-            if not {*used} <= {*phases[bus]}:
+            if not set(used) <= set(phases[bus]):
                 yield Problem(
                     ("lines", index),
                     f"{line.label}: it has the phases {used}, but bus {printable(bus)} has only"
@@ -28,12 +28,13 @@ def find_missing_phases(case: Case) -> Iterator[Problem]:
             continue
         bus = entry.id if section == "buses" else entry.bus
         has = f"bus {printable(bus)} has only {phases[bus]}"
+        live = phases[bus].replace(NEUTRAL, "")
         fault = None
-        if not {*(entry.phase or "")} <= {*phases[bus]}:
+        if not set(entry.phase or "") <= set(phases[bus]):
             fault = f"phase is {entry.phase}, but {has}. Choose among those."
         elif (entry.phase or phases[bus]) == NEUTRAL and section != "shunts":
             fault = "it is on the neutral alone. Name a phase beside it, as in an."
-        elif getattr(entry, "connection", None) == "delta" and len({*phases[bus]} - {NEUTRAL}) < 2:
+        elif getattr(entry, "connection", None) == "delta" and len(live) < 2:
             fault = f"connection is delta, but {has}. Leave connection out."
         if fault:
             yield Problem((section, index, "phase"), f"{entry.label}: {fault}")

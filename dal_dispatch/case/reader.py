@@ -168,8 +168,10 @@ def _read_run(document: Document, top: dict[str, Any]) -> tuple[Run, bool]:
         if key in top and not number_fault(Case, key, top[key])
     }
     for key, parse in (("start", parse_start), ("time_zone", find_zone)):
+        if key not in top:
+            continue
         try:
-            sound |= {key: parse(top[key])} if key in top else {}
+            sound[key] = parse(top[key])
         except ValueError as error:
             document.report(document.root.find(key), f"{key}: {error}")
     start = sound.get("start")

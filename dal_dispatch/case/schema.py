@@ -15,7 +15,7 @@ PLAIN_KEYS = ("shed_cost", "network", "base_kv", "voltage_min_pu", "voltage_max_
 
 @dataclass(frozen=True, kw_only=True)
 class _Heading:
-    """Entries stay nodes, so that one bad entry hides no other."""
+    """The keys of a case file. Entries stay YAML nodes, so that one bad entry hides no other."""
 
     format: int = FORMAT
     name: str | None = None

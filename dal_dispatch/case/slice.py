@@ -85,15 +85,15 @@ class Surroundings:
 
     def join(self, name: str, case: Case) -> Slice | None:
         """The slice with that case in the middle, or None if the two do not fit."""
-        links = [
-            (link[0], link[-1]) for link in self.links if link and {*link} <= {*self.subsystems}
-        ]
+        names = set(self.subsystems)
+        links = [(link[0], link[-1]) for link in self.links if link and set(link) <= names]
         graph = Graph(self.subsystems, links, self.crossings)
         buses = {bus.id for bus in case.buses}
         if (
-            [*case.subsystems] != [name]
+            list(case.subsystems) != [name]
+            or name not in graph.neighbours
             or len(self.line_numbers) != len(case.lines)
-            or {port.neighbour for port in self.ports} != {*graph.neighbours.get(name, [None])}
+            or {port.neighbour for port in self.ports} != set(graph.neighbours[name])
             or any(port.bus not in buses for port in self.ports)
             or any(link_between(x.one, x.other) not in graph.links for x in self.crossings)
             or (case.network == "ac" and any(x.is_from_end != bool(x.branch) for x in self.ports))
@@ -115,7 +115,8 @@ class Surroundings:
 
 def slices_of(case: Case) -> dict[str, Slice]:
     """Cut a case into its subsystems."""
-    owner, crossings = bus_owners(case), []
+    owner = bus_owners(case)
+    crossings = []
     feeding = feeding_of(case) if case.network == "ac" else Feeding()
     no_load = solve_no_load(case)
     own: dict[str, dict[str, list[Any]]] = {name: defaultdict(list) for name in case.subsystems}
@@ -137,7 +138,8 @@ def slices_of(case: Case) -> dict[str, Slice]:
         angles_deg: tuple[float, ...] = ()
         is_grounded = True
         if no_load and case.is_unbalanced:
-            angles_deg, is_grounded = no_load.angles_deg(line), no_load.is_grounded(line)
+            angles_deg = no_load.angles_deg(line)
+            is_grounded = no_load.is_grounded(line)
         if not is_grounded:
             _require_own_return(case, line)
         for near, far in (ends, ends[::-1]):

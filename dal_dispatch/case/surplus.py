@@ -128,7 +128,8 @@ class _Network:
         return csr_matrix((weights, (tails, heads)), shape=(len(self.index) + 2,) * 2)
 
     def _problem(self, buses: np.ndarray, cause: str) -> Problem:
-        case, inside = self.case, set(buses.tolist())
+        case = self.case
+        inside = set(buses.tolist())
         culprits: dict[str, tuple[str | int, ...]] = {
             f"generator {unit.id}": ("generators", number, "min_kw")
             for number, unit in enumerate(case.generators)

@@ -62,7 +62,7 @@ def _lines(case: Case) -> Iterator[str]:
 
     yield "\nsubsystems:"
     for name, buses in case.subsystems.items():
-        # Lines break at newlines alone: a quoted id may hold spaces, but never a newline.
+        # A quoted id may hold spaces. They are hidden as NUL, so that no line breaks inside an id.
         members = ",\n".join(_scalar(bus).replace(" ", "\0") for bus in buses)
         wrapped = textwrap.wrap(members, 90, break_long_words=False, break_on_hyphens=False)
         yield "  {}: [{}]".format(_scalar(name), "\n    ".join(wrapped).replace("\0", " "))
@@ -73,7 +73,7 @@ def _lines(case: Case) -> Iterator[str]:
 
 
 def _zone_name(case: Case) -> str | None:
-    """A dated profile's stamps carry a fixed offset themselves."""
+    """Return the name for `time_zone`. Dated profiles need none for a fixed offset from UTC."""
     if start := case.profiles.start:
         return getattr(start.tzinfo, "key", None)
     zone = case.time_zone
@@ -123,7 +123,8 @@ def _stamps(case: Case) -> Iterator[str]:
         if start is None:  # Hours count on past 24.
             minutes, rest = divmod(index * step, timedelta(minutes=1))
             seconds = f":{rest.total_seconds():06.3f}".removesuffix(".000")
-            yield f"{minutes // 60:02}:{minutes % 60:02}{seconds * bool(step.total_seconds() % 60)}"
+            stamp = f"{minutes // 60:02}:{minutes % 60:02}"
+            yield stamp + seconds if step.total_seconds() % 60 else stamp
         elif start.tzinfo is None:
             yield str(start + index * step)
         else:  # In UTC, because a clock change does not lengthen a step.

@@ -6,7 +6,8 @@ from typing import Literal, TypeAlias
 from dal_dispatch.documents.entries import Fault
 from dal_dispatch.documents.text import quote
 
-PHASES, NEUTRAL = "abc", "n"
+PHASES = "abc"
+NEUTRAL = "n"
 CONDUCTORS = PHASES + NEUTRAL
 
 Connection: TypeAlias = Literal["wye", "delta"]
@@ -25,16 +26,16 @@ def legs_of(phase: str | None, connection: Connection | None, bus_phases: str) -
         star = NEUTRAL if NEUTRAL in conductors else None
         return [(conductor, star) for conductor in live]
     ring = list(zip(live, live[1:] + live[:1], strict=True))
-    return [*ring] if len(live) == 3 else [ring[0]]
+    return list(ring) if len(live) == 3 else [ring[0]]
 
 
 def phases_faults(key: str, phases: str | None) -> Iterator[Fault]:
     """What is wrong with a list of conductors, such as `abc`."""
-    if phases is None or ({*phases} <= {*CONDUCTORS} and len({*phases}) == len(phases)):
+    if phases is None or _are_conductors(phases):
         return
     meant = phases.lower().translate(str.maketrans("1234", CONDUCTORS, "l .,-"))
     fix = "Name each once, as in a, bc or abc."
-    if meant and {*meant} <= {*CONDUCTORS} and len({*meant}) == len(meant):
+    if meant and _are_conductors(meant):
         fix = f"Did you mean {meant}?"
     yield key, f"{key} is {quote(phases)}, but the phases are a, b and c, and n is neutral. {fix}"
 
@@ -45,3 +46,8 @@ def connection_faults(phase: str | None, connection: Connection | None) -> Itera
     if connection == "delta" and phase is not None and (len(phase) < 2 or NEUTRAL in phase):
         cause = f"connection is delta, which lies between phases, but phase is {quote(phase)}."
         yield "connection", f"{cause} Name two or three phases, as in ab."
+
+
+def _are_conductors(text: str) -> bool:
+    """Whether each letter names a conductor, and none does so twice."""
+    return set(text) <= set(CONDUCTORS) and len(set(text)) == len(text)

@@ -33,7 +33,10 @@ class _Window(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class FlexibleLoad(Unit):
-    """Its power is negative. The energy that it lacks when a window closes counts as shed."""
+    """A load that may take its energy at any time within a window. Its power is negative.
+
+    The energy that it lacks when a window closes counts as shed.
+    """
 
     kind = "flexible_load"
     keys: ClassVar = {"opens": "from", "closes": "until"}
@@ -148,13 +151,15 @@ class FlexibleLoad(Unit):
             return
         owed_kwh = max(session.energy_kwh - ahead.state.energy_kwh.get(self.id, 0.0), 0.0)
         # A plan counts the first step in full. What cannot wait has to fit into the rest of it.
-        step_kwh, rest = self.size_kw * ahead.step_hours, 1 - session.passed
+        step_kwh = self.size_kw * ahead.step_hours
+        rest = 1 - session.passed
         urgent_kwh = clamp(owed_kwh - (session.steps - 1) * step_kwh, 0.0, rest * step_kwh)
         yield _Window(0, np.ones(session.steps), owed_kwh, urgent_kwh * session.passed / rest)
 
     def _daily_windows(self, ahead: Horizon) -> Iterator[_Window]:
         """Yield the daily windows. A step in which one closes and one opens is the first one's."""
-        openings, free = ahead.steps_until(self.opens), 0
+        openings = ahead.steps_until(self.opens)
+        free = 0  # the first step that no earlier window has
         taken_kwh = ahead.state.energy_kwh.get(self.id, 0.0)
         for closes in (steps for steps in ahead.steps_until(self.closes) if steps > 0):
             opens = max((steps for steps in openings if steps < closes), default=0.0)

@@ -13,7 +13,7 @@ from dal_dispatch.units.unit import Unit
 
 @dataclass(frozen=True, kw_only=True)
 class Generator(Unit):
-    """It is always on."""
+    """A generator that is always on, between `min_kw` and `max_kw`."""
 
     kind = "generator"
     ordered = (("min_kw", "max_kw"), *Unit.ordered)
@@ -39,7 +39,8 @@ class Generator(Unit):
 
     def add_rows(self, rows: Rows, ahead: Horizon) -> Sum:
         now = self.power_range(ahead)
-        lower, upper = map(ahead.first_then, now, self.range_kw)
+        lower = ahead.first_then(now[0], self.range_kw[0])
+        upper = ahead.first_then(now[1], self.range_kw[1])
         power = rows.variable(lower, upper, self.cost_linear, self.cost_quadratic)  # eq. 3
         if math.isfinite(self.ramp_kw):
             most = ahead.first_then(math.inf, self.ramp_kw)  # the first step's is in `now`

@@ -18,7 +18,7 @@ from dal_dispatch.units.unit import Effect, StateVariable, Unit
 
 @dataclass(frozen=True, kw_only=True)
 class Grid(Unit):
-    """Export earns the import price unless it has its own."""
+    """A connection to the main grid. Export earns the import price unless it has its own."""
 
     kind = "grid"
 
@@ -119,7 +119,8 @@ class Grid(Unit):
         )
 
     def _add_trade(self, rows: Rows, ahead: Horizon) -> Sum:
-        (least, most), (buy, sell) = self.limits_kw(ahead), self.prices(ahead)
+        least, most = self.limits_kw(ahead)
+        buy, sell = self.prices(ahead)
         if 0 in self.range_kw or sell is buy:
             price = buy if self.import_kw else sell
             return rows.variable(least, most, price, self.cost_quadratic)  # eq. 8

@@ -12,7 +12,7 @@ from dal_dispatch.series.profiles import Profiles
 from dal_dispatch.state import State
 
 _UNDATED_START = datetime(2001, 1, 1)
-_TIME_OF_DAY = re.compile(r"([01]?\d|2[0-3]|24(?=:00(:00)?$)):([0-5]\d)(?::([0-5]\d))?", re.ASCII)
+_TIME_OF_DAY = re.compile(r"([01]?\d|2[0-3]|24(?=:00(?::00)?$)):([0-5]\d)(?::([0-5]\d))?", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -67,9 +67,10 @@ class Horizon:
         The list starts yesterday and reaches beyond the horizon. Days follow the time zone of
         dated profiles, so one with a clock change is shorter or longer.
         """
-        step, start = timedelta(minutes=self.step_minutes), self.profiles.start
-        start = start or _UNDATED_START
-        zone, elapsed = start.tzinfo, step * self.state.profile_step
+        step = timedelta(minutes=self.step_minutes)
+        start = self.profiles.start or _UNDATED_START
+        zone = start.tzinfo
+        elapsed = step * self.state.profile_step
         now = start.timestamp() + elapsed.total_seconds() if zone else 0.0
         local = datetime.fromtimestamp(now, zone) if zone else start + elapsed
         midnight = local.replace(hour=0, minute=0, second=0, microsecond=0)
@@ -80,10 +81,8 @@ class Horizon:
 
 
 def since_midnight(time_of_day: str) -> timedelta:
-    """Raises ValueError, with the cause and the fix, for text that is no time of day."""
+    """Read a time of day. Raises ValueError, with the cause and the fix, for any other text."""
     if not (match := _TIME_OF_DAY.fullmatch(time_of_day)):
         raise ValueError(f'{quote(time_of_day)} is no time of day. Write it as in "06:30".')
-    hours, _, minutes, seconds = (
-        int(part) if part and part.isdigit() else 0 for part in match.groups()
-    )
+    hours, minutes, seconds = map(int, match.groups(default="0"))
     return timedelta(hours=hours, minutes=minutes, seconds=seconds)

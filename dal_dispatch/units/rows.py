@@ -48,7 +48,8 @@ class Sum:
     def __init__(
         self, terms: tuple[tuple[int, int, ByStep], ...] = (), constant: ByStep = 0.0
     ) -> None:
-        self.terms, self.constant = terms, constant
+        self.terms = terms
+        self.constant = constant
 
     @property
     def before(self) -> "Sum":
@@ -136,7 +137,7 @@ class Rows:
         return replace(self, variables=self.variables.copy(), equations=self.equations.copy())
 
     def with_wear(self, quadratic: float, rating_kw: float) -> float:
-        """A quadratic cost that is large enough to settle ties. The rest is not booked.
+        """Return a unit's quadratic cost, raised enough to settle ties. The rise is not booked.
 
         A unit that costs nothing to use would not care when it acts, and the day's cost would be
         left to chance.

@@ -14,7 +14,7 @@ from dal_dispatch.units.unit import Effect, Unit
 
 @dataclass(frozen=True, kw_only=True)
 class Solar(Unit):
-    """It offers `peak_kw` times its profile, which may exceed one."""
+    """A solar unit that can give `peak_kw` times its profile, which may exceed one."""
 
     kind = "solar"
 
@@ -32,7 +32,7 @@ class Solar(Unit):
         return min(self.peak_kw, self.range_kw[1])
 
     def offer_kw(self, ahead: Horizon) -> Array:
-        """Measured now, and forecast later."""
+        """Return the available power in each step: measured now, and forecast later."""
         offer = self.peak_kw * ahead.profile(self.profile)
         offer[0] = ahead.state.available_kw.get(self.id, offer[0])
         return np.maximum(offer, 0.0)

@@ -21,7 +21,7 @@ _LONGEST_CHARGE_H = 12.0  # before that, a time of `soc_by` leaves the battery f
 
 @dataclass(frozen=True, kw_only=True)
 class Storage(Unit):
-    """Its power is measured on the network's side of the losses."""
+    """A battery. Its power is measured on the network's side of the losses."""
 
     kind = "storage"
     ordered = (("soc_min", "soc_max"), ("soc_final", "soc_max"), *Unit.ordered)
@@ -48,13 +48,14 @@ class Storage(Unit):
         return self.soc_min, self.soc_max
 
     def next_soc(self, soc: float, power_kw: float, hours: float) -> float:
-        """Eq. 4 with losses. One net power, so it never charges and discharges at once."""
+        """Return the SoC after some hours at one net power: eq. 4, with losses."""
         factor = 1 / self.discharge_efficiency if power_kw > 0 else self.charge_efficiency
         return self.retention * soc - power_kw * factor * hours / self.capacity_kwh
 
     def state_range(self, ahead: Horizon) -> tuple[float, float]:
         # Standing still is always allowed, so a SoC outside its limits can only be moved back.
-        idle, full_kw = self.retention * self._soc(ahead), self.capacity_kwh / ahead.step_hours
+        idle = self.retention * self._soc(ahead)
+        full_kw = self.capacity_kwh / ahead.step_hours
         return (
             -max((self.soc_max - idle) * full_kw / self.charge_efficiency, 0.0),
             max((idle - self.soc_min) * full_kw * self.discharge_efficiency, 0.0),
@@ -69,7 +70,9 @@ class Storage(Unit):
     def add_rows(self, rows: Rows, ahead: Horizon) -> Sum:
         # The first step's bounds are exact for one net power. So the set point is safe even where
         # the convex model would like to charge and discharge at once to burn energy.
-        least, most = map(ahead.first_then, self.power_range(ahead), self.range_kw)
+        now = self.power_range(ahead)
+        least = ahead.first_then(now[0], self.range_kw[0])
+        most = ahead.first_then(now[1], self.range_kw[1])
         rating_kw = max(self.charge_kw, self.discharge_kw)
         wear = rows.with_wear(self.cost_quadratic, rating_kw)
         if self.charge_efficiency == self.discharge_efficiency == 1 and not self.wear_cost:

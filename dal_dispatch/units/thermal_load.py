@@ -39,7 +39,10 @@ class _Store(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class ThermalLoad(Unit):
-    """Its power is electrical, and negative. The heat that it fails to supply counts as shed."""
+    """A heater with a store, which it keeps between `min_c` and `max_c`.
+
+    Its power is electrical, and negative. The heat that it fails to supply counts as shed.
+    """
 
     kind = "thermal_load"
     ordered = (("min_c", "max_c"), *Unit.ordered)
@@ -72,8 +75,9 @@ class ThermalLoad(Unit):
         return -max(float(room_kw / store.cop[0]), 0.0), 0.0
 
     def effect(self, ahead: Horizon, power_kw: float) -> Effect:
-        """Heat is lacking where the store would fall below `min_c`, had it begun there or above.
+        """Return the temperature after a step, and the heat that was lacking as shed power.
 
+        Heat is lacking where the store would fall below `min_c`, had it begun there or above.
         Then the demand goes unmet first, and only the losses cool the store further.
         """
         store = self._store(ahead)
@@ -95,7 +99,8 @@ class ThermalLoad(Unit):
         power = rows.variable(least, 0.0, self.cost_linear, wear)
 
         # A store that is warmer than max_c without any heating may stay so.
-        most, idle = np.empty(ahead.steps), store.start
+        most = np.empty(ahead.steps)
+        idle = store.start
         for step, need_kw in enumerate(store.need_kw.tolist()):
             idle = max(store.retention * idle - need_kw, 0.0)
             most[step] = max(store.full, idle)
@@ -128,7 +133,8 @@ class ThermalLoad(Unit):
         if self.ambient_profile and not self.loss_kw_per_kelvin:
             yield "ambient_profile has no effect without loss_kw_per_kelvin."
         store = self._store(ahead)
-        need_kw, most_kw = store.need_kw.mean(), -self.range_kw[0] * store.cop.mean()
+        need_kw = store.need_kw.mean()
+        most_kw = -self.range_kw[0] * store.cop.mean()
         if need_kw > most_kw:
             yield (
                 f"it needs {need_kw:.4g} kW of heat on average, but can make only {most_kw:.4g}."

@@ -132,11 +132,12 @@ class Unit(Entry):
 
     def allowed_kw(self, ahead: Horizon) -> tuple[float, float]:
         """Return the range that its keys and its state allow in the first step, if it is online."""
-        (least, most), allowed = self.state_range(ahead), self.range_kw
+        least, most = self.state_range(ahead)
+        allowed = self.range_kw
         return clamp(least, *allowed), clamp(most, *allowed)
 
     def reactive_range(self, ahead: Horizon, power_kw: float) -> tuple[float, float]:
-        """The same for reactive power, beside an active power that comes first."""
+        """Return the range of reactive power in the first step. Active power has priority."""
         if self.id in ahead.state.offline:
             return 0.0, 0.0
         left_kvar = math.sqrt(max(self.rating_kva**2 - power_kw**2, 0.0))
@@ -147,7 +148,8 @@ class Unit(Entry):
 
     def limit_kw(self, ahead: Horizon, wanted_kw: float) -> float:
         """Return the set point within its limits. A load below its least power is switched off."""
-        power_kw, least_kw = clamp(wanted_kw, *self.power_range(ahead)), self.least_running_kw
+        power_kw = clamp(wanted_kw, *self.power_range(ahead))
+        least_kw = self.least_running_kw
         if -least_kw < power_kw < 0:
             return -least_kw if -power_kw >= least_kw * (1 - LEAST_POWER_TOLERANCE) else 0.0
         return power_kw
@@ -161,7 +163,8 @@ class Unit(Entry):
         return self.safe_kw(ahead)
 
     def faults(self) -> Iterator[Fault]:
-        yield from (faults := list(super().faults()))
+        faults = list(super().faults())
+        yield from faults
         yield from connection_faults(self.phase, self.connection)
         least_kva = math.hypot(clamp(0.0, *self.nameplate_kw), self._least_kvar)
         if not faults and least_kva > self.rating_kva:
