@@ -42,7 +42,6 @@ class AcState:
     unit_kvar: Array
     losses_kw: float  # in lines and shunts
     substation_kw: float
-    substation_kvar: float
 
     @property
     def phase_voltage_pu(self) -> Array:
@@ -175,7 +174,6 @@ class AcNetwork:
             unit_kvar=power.imag,
             losses_kw=float(losses_kw),
             substation_kw=float(substation.real),
-            substation_kvar=float(substation.imag),
         )
 
     def _loading(self, ends: Complex, terminal_amps: Array) -> Array:
