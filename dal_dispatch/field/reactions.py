@@ -15,35 +15,44 @@ from dal_dispatch.field.calls import Calls
 from dal_dispatch.field.clocks import HARMLESS
 from dal_dispatch.field.shared_flow import SharedFlow
 from dal_dispatch.field.site_plant import SitePlant
-from dal_dispatch.field.stillness import Stillness
+from dal_dispatch.field.steady_state import SteadyState
 from dal_dispatch.messages import Measurement, Packet
 from dal_dispatch.plant.meters import Breach
 from dal_dispatch.plant.plant import Phase
 from dal_dispatch.settings import RosSettings
 from dal_dispatch.state import Sensor
 
-_AGREEMENTS_A_STEP, _FLOWS_A_STEP = 6, 12  # in the long run
+_AGREEMENTS_A_STEP = 6  # in the long run
+_FLOWS_A_STEP = 12
 _LAST_CALL_S = 10.0  # before the end of a step
-_SLIGHT_PU, _SLIGHT_SHARE = 0.008, 0.04
+_SLIGHT_PU = 0.008  # a smaller breach waits for the power flow
+_SLIGHT_SHARE = 0.04  # the same for a power
 _GONE_AFTER_S = 10.0  # without a heartbeat
 
 
 class Reactions:
-    """Call `begin_step`, and then `receive` with the step's packets and `advance`."""
+    """Decides when a site relieves a limit, calls a power flow, or calls a new agreement.
+
+    Call `begin_step`, and then `receive` with the step's packets and `advance`.
+    """
 
     def __init__(
         self, part: Slice, settings: RosSettings, plant: SitePlant, incarnation: int
     ) -> None:
-        self._part, self._settings, self._incarnation = part, settings, incarnation
-        self._plant, self._feedback = plant, plant.feedback
+        self._part = part
+        self._settings = settings
+        self._incarnation = incarnation
+        self._plant = plant
+        self._feedback = plant.feedback
         self._corrections = plant.feedback.corrections[part.name]
-        period_s, steady_s = plant.calendar.period_s, plant.patience.steady_s
+        period_s = plant.calendar.period_s
+        steady_s = plant.patience.steady_s
         self._agreements = Calls(period_s, _AGREEMENTS_A_STEP, settings.replan_s or 0.0)
         self._flows = Calls(period_s, _FLOWS_A_STEP, steady_s)
         self._flow: SharedFlow | None = None  # most sites never need one
         self._compared: Mapping[Sensor, float] | None = None  # None until this plan is compared
         self._comparing: Mapping[Sensor, float] = {}  # with the power flow that is running
-        self._stillness = Stillness(steady_s, part.scale.power_kw)
+        self._steady_state = SteadyState(steady_s, part.scale.power_kw)
         self._relief_at = -math.inf
         self._relieved: dict[Sensor, float] = {}  # the readings that relief has answered
         self._broken_since: float | None = None
@@ -54,8 +63,9 @@ class Reactions:
         self._gone: set[str] = set()
 
     def begin_step(self, controller: Controller, measurement: Measurement) -> None:
-        """The step's own agreement has begun, on this measurement."""
-        self._controller, self._numbered = controller, measurement
+        """Note that the step's first agreement has begun, on this measurement."""
+        self._controller = controller
+        self._numbered = measurement
         self._agreements.number = self._flows.number = 0
         if self._flow:
             self._flow.is_running = False
@@ -88,18 +98,18 @@ class Reactions:
             self._flow.receive(packet, now)
 
     def stamped(self, packets: list[tuple[str, Packet]]) -> list[tuple[str, Packet]]:
-        """The controller's packets, with the number of their agreement."""
+        """Return the controller's packets with the number of their agreement."""
         return [(name, packet._replace(call=self._agreements.number)) for name, packet in packets]
 
     def advance(self, now: float) -> tuple[list[tuple[str, Packet]], float]:
         """Do what is due. Returns the packets of the power flow, and when to call again."""
         self._relieve(now)
-        self._mind_neighbours(now)
+        self._watch_neighbours(now)
         compliance = self._feedback.compliance
         if self._agreements.number and self._is_agreeing():
-            self._stillness.restart(now)
+            self._steady_state.restart(now)
         moved_at = now if compliance.is_undecided else compliance.moved_at
-        self._stillness.note(self._feedback.measured, moved_at, now)
+        self._steady_state.note(self._feedback.measured, moved_at, now)
         left_s = self._left_s()
         has_time = left_s > min(_LAST_CALL_S, HARMLESS * self._plant.calendar.period_s)
         if has_time and self._plant.phase is Phase.DELIVERING and not self._is_busy():
@@ -111,10 +121,13 @@ class Reactions:
         if was_running and not self._flow.is_running:
             self._learn(self._flow.modelled)
             wake_at = now
-        call = self._flows.number
-        return [(name, x._replace(call=call, is_power_flow=True)) for name, x in packets], wake_at
+        stamped = [
+            (name, packet._replace(call=self._flows.number, is_power_flow=True))
+            for name, packet in packets
+        ]
+        return stamped, wake_at
 
-    def _mind_neighbours(self, now: float) -> None:
+    def _watch_neighbours(self, now: float) -> None:
         """Ask for an agreement when a neighbour dies or returns, since its devices then move.
 
         What that does to its own buses, no sensor of ours can show.
@@ -157,7 +170,7 @@ class Reactions:
         found = []
         for breach in self._feedback.breaches:
             reading = {breach.sensor: self._feedback.measured[breach.sensor]}
-            if self._stillness.has_moved(reading, self._relieved):
+            if self._steady_state.has_moved(reading, self._relieved):
                 self._relieved |= reading
                 found.append(breach)
         return found
@@ -169,7 +182,8 @@ class Reactions:
 
     def _call(self, now: float) -> None:
         """Start a power flow or an agreement, if one is wanted and the rate allows it."""
-        compliance, elapsed_s = self._feedback.compliance, self._plant.elapsed_s
+        compliance = self._feedback.compliance
+        elapsed_s = self._plant.elapsed_s
         has_news = compliance.version != self._agreed_version and not compliance.is_undecided
         has_news |= self._corrections.has_news()
         # A breach waits for the power flow, or else the new plan might repeat the old one.
@@ -185,10 +199,10 @@ class Reactions:
     def _is_flow_due(self, now: float) -> bool:
         plant = self._plant
         is_early = now < plant.agreed_at + min(plant.patience.steady_s, plant.calendar.period_s / 4)
-        if is_early or not (self._can_compare() and self._stillness.is_usable(now)):
+        if is_early or not (self._can_compare() and self._steady_state.is_usable(now)):
             return False
         is_urgent = self._compared is None or (self._has_breach and not self._is_breach_compared)
-        has_moved = self._stillness.has_moved(self._feedback.measured, self._compared or {})
+        has_moved = self._steady_state.has_moved(self._feedback.measured, self._compared or {})
         return (is_urgent or has_moved) and self._flows.allows(now, is_urgent=is_urgent)
 
     def _can_compare(self) -> bool:
@@ -199,14 +213,15 @@ class Reactions:
     def _start_flow(self, number: int, now: float) -> None:
         self._flow = self._flow or SharedFlow(self._part, self._settings, self._incarnation)
         self._flows.join(number, now, is_new=not self._flow.is_running)
-        self._comparing = self._feedback.measured if self._stillness.is_usable(now) else {}
+        self._comparing = self._feedback.measured if self._steady_state.is_usable(now) else {}
         state, powers = self._plant.operating_point()
         self._flow.start(self._as_numbered(state), powers, self._controller.schedules, now)
 
     def _learn(self, modelled: Mapping[Sensor, float]) -> None:
         if not self._comparing:  # it has only taken part for a neighbour's sake
             return
-        self._compared, self._is_breach_compared = self._comparing, self._has_breach
+        self._compared = self._comparing
+        self._is_breach_compared = self._has_breach
         if modelled:
             self._feedback.learn(self._comparing, modelled)
         else:
@@ -221,10 +236,11 @@ class Reactions:
         self._corrections.note_agreement()
         self._agreed_version = self._feedback.compliance.version
         self._has_breach = self._is_breach_compared = False
-        self._compared, self._relieved = None, {}
+        self._compared = None
+        self._relieved = {}
 
     def _as_numbered(self, measurement: Measurement) -> Measurement:
-        """With the run and the step that packets carry, and half of the time that is left."""
+        """Return a measurement with the packets' run and step, and half the time that is left."""
         assert self._settings.deadline_s
         deadline_s = min(self._settings.deadline_s, max(self._left_s(), 0.0) / 2)
         run, step = self._numbered.run, self._numbered.step

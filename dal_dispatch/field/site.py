@@ -34,7 +34,7 @@ from dal_dispatch.plant.violations import Violation
 from dal_dispatch.series.profiles import Profiles
 from dal_dispatch.settings import RosSettings
 
-_STEPS_A_RUN = 2**31  # a packet's step has 32 bits, so a fast clock counts on in its run
+_STEPS_A_RUN = 2**31  # a packet's step has 32 bits, so its `run` holds the higher ones
 _HEARTBEATS_A_STEP = 20
 
 
@@ -49,10 +49,11 @@ class Output:
 
 
 class Site:
-    """Give it what arrives with `receive`, `hear` and `take`, then call `advance`.
+    """Drives one subsystem's controller and plant together, by the clock.
 
-    The settings come from `configure.for_site`. `incarnation` grows with each start, and the
-    other arguments are those of its plant.
+    Give it what arrives with `receive`, `hear` and `take`, then call `advance`. The settings come
+    from `configure.for_site`. `incarnation` grows with each start, and the other arguments are
+    those of its plant.
     """
 
     def __init__(
@@ -67,7 +68,8 @@ class Site:
     ) -> None:
         self._calendar = calendar = Calendar(part.case, settings.speed, timezone.utc)
         self._part = _dated(part, calendar)
-        self._settings, self._incarnation = settings, incarnation
+        self._settings = settings
+        self._incarnation = incarnation
         self._plant = plant = SitePlant(
             self._part,
             settings,
@@ -78,7 +80,7 @@ class Site:
             standing=standing,
         )
         self.controller = Controller(self._part, settings, incarnation)
-        self.faults, self.shut_down = plant.faults, plant.shut_down
+        self.faults = plant.faults
         self._clocks = Clocks(calendar.period_s)
         self._accounts = Accounts(self._part)
         self._file: ForecastFile | None = None
@@ -134,15 +136,14 @@ class Site:
         """Act on what an operator sends. `status` then tells whether it was taken."""
         has_clock = self._heartbeat_at > -math.inf  # then `advance` has judged any jump
         self._plant.take(message, None if has_clock else utc_s)
-        self._heed_new_limits()
+        self._apply_new_limits()
 
     def advance(self, now: float, utc_s: float) -> Output:
         """Do what is due. `now` never jumps, and the clock `utc_s` may."""
-        plant, output, period_s = self._plant, Output(), self._calendar.period_s
-        if jump_s := self._clocks.tick(now, utc_s):
-            self.faults["the clock jumped"] += 1
-            plant.operation.note(Event("clock", f"jumped by {jump_s:+.2f} s"), at_once=True)
-        utc_s = self._clocks.believed(utc_s)
+        plant = self._plant
+        period_s = self._calendar.period_s
+        output = Output()
+        utc_s = self._read_clock(now, utc_s)
         if now >= self._heartbeat_at or self._calendar.step_at(utc_s) != self.step:
             self._read_file(self._calendar.step_at(utc_s))
         if now >= self._heartbeat_at:
@@ -150,7 +151,8 @@ class Site:
             output.heartbeats = self._accounts.heartbeats(utc_s)
             plant.sample(now)  # a rig may have fallen silent
 
-        was_between, due = plant.phase is Phase.BETWEEN, plant.advance(now, utc_s)
+        was_between = plant.phase is Phase.BETWEEN
+        due = plant.advance(now, utc_s)
         if due.record:
             output.record = replace(due.record, trades=self._accounts.trades())
         if plant.phase is Phase.DISPATCHING and (was_between or due.record):
@@ -164,11 +166,8 @@ class Site:
         packets, reply, wake_at = self.controller.advance(now)
         output.packets = self._reactions.stamped(packets) + flow_packets
         if isinstance(reply, Setpoints) and plant.phase in (Phase.DISPATCHING, Phase.DELIVERING):
-            self.faults.update(reply.faults)
-            plant.adopt(replace(reply, run=plant.run, step=plant.step, faults={}), now)
-            self._accounts.add(reply, self._reactions.agreement_begins)
+            self._adopt(reply, now)
             output.heartbeats = self._accounts.heartbeats(utc_s)
-            self._replan_at = now + (self._settings.replan_s or 0.0)
         self._replan(now)
         again = plant.advance(now, utc_s)
 
@@ -176,6 +175,10 @@ class Site:
         step_ends_at = now + (period_s - utc_s % period_s) + 1e-6
         output.wake_at = min(wake_at, flow_wake_at, again.wake_at, self._heartbeat_at, step_ends_at)
         return output
+
+    def shut_down(self) -> list[Commands]:
+        """Return the commands that leave the devices safe."""
+        return self._plant.shut_down()
 
     def status(self) -> PlantStatus:
         return self._plant.status()
@@ -192,7 +195,15 @@ class Site:
         file = self._file.snapshot() if self._file else self._saved_file
         return self._plant.snapshot() | {"file": file}
 
+    def _read_clock(self, now: float, utc_s: float) -> float:
+        """Record any jump of the clock, and return the time that the site goes by."""
+        if jump_s := self._clocks.tick(now, utc_s):
+            self.faults["the clock jumped"] += 1
+            self._plant.operation.note(Event("clock", f"jumped by {jump_s:+.2f} s"), at_once=True)
+        return self._clocks.believed(utc_s)
+
     def _begin(self, measurement: Measurement, now: float) -> Measurement:
+        """Start the controller on the step that the plant has just begun."""
         if self.step <= self._newest_step:  # the clock went back, and a controller never does
             self._incarnation += 1
             self.controller = Controller(self._part, self._settings, self._incarnation)
@@ -211,8 +222,15 @@ class Site:
         self._newest_step = self.step
         return measurement
 
+    def _adopt(self, plan: Setpoints, now: float) -> None:
+        """Hand the result of an agreement to the plant, and book its terms."""
+        self.faults.update(plan.faults)
+        self._plant.adopt(replace(plan, run=self._plant.run, step=self.step, faults={}), now)
+        self._accounts.add(plan, self._reactions.agreement_begins)
+        self._replan_at = now + (self._settings.replan_s or 0.0)
+
     def _replan(self, now: float) -> None:
-        """Answer a change of load, sun or units with the own units, at a bounded rate."""
+        """Plan again alone if load, sun or units have changed, at most once in `replan_s`."""
         plant, settings = self._plant, self._settings
         if not (settings.replan_s and plant.may_revise and now >= self._replan_at):
             return
@@ -226,8 +244,11 @@ class Site:
         else:
             self.faults["solver failure"] += 1
 
-    def _heed_new_limits(self) -> None:
-        """Unlike any other forecast, a limit on import or export counts within the step."""
+    def _apply_new_limits(self) -> None:
+        """Ask for a new agreement if a limit on import or export has changed.
+
+        Unlike any other forecast, such a limit counts within the step.
+        """
         if self._settings.replan_s and self._plant.take_new_limits():
             self._reactions.ask_for_agreement()
 
@@ -239,13 +260,13 @@ class Site:
             if forecast:
                 self._plant.operation.take_from_file(forecast, step, replaced)
                 if step == self.step:
-                    self._heed_new_limits()
+                    self._apply_new_limits()
         except Rejected as fault:
             self._file.problem = f"{self._file.path}: {fault}"
 
 
 def _dated(part: Slice, calendar: Calendar) -> Slice:
-    """The slice with the clock's steps as its profile steps, so that units know the local time.
+    """Return the slice with the clock's steps as profile steps, so that units know the time.
 
     Its profiles are placeholders: each measurement gives their values over the whole horizon.
     """
