@@ -24,8 +24,9 @@ from dal_dispatch.plant.power_flow import AcNetwork
 from dal_dispatch.results.plots import ac_charts
 from dal_dispatch.results.plots.style import MUTED, colour, house_style, save_png
 from dal_dispatch.results.plots.timeline import Timeline
-from dal_dispatch.results.reader import Run, read_run
+from dal_dispatch.results.reader import read_run
 from dal_dispatch.results.report.page import render
+from dal_dispatch.results.run import Run
 from dal_dispatch.state import State
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"

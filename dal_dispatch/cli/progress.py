@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from dal_dispatch.results.summary import verdict
+from dal_dispatch.results.verdict import verdict
 
 _WIDTH = 30
 _TERMINAL_PERIOD_S, _LOG_PERIOD_S = 0.1, 5.0

@@ -11,7 +11,9 @@ from dal_dispatch.configure import fit, read_settings
 from dal_dispatch.documents.text import quote
 from dal_dispatch.errors import InputError
 from dal_dispatch.results.folder import SETTINGS
-from dal_dispatch.results.reader import Run, read_run, span_of
+from dal_dispatch.results.reader import read_run
+from dal_dispatch.results.run import Run
+from dal_dispatch.results.saved_summary import span_of
 from dal_dispatch.settings import RosSettings, Settings
 from dal_dispatch.simulation.reference import central_cost, has_reference
 

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 from dal_dispatch.case.model import Case, bus_owners
 from dal_dispatch.plant.trades import Trade
 
-Cells: TypeAlias = dict[str, Any]  # a row by column, without its step
+Cells: TypeAlias = dict[str, Any]  # a row by column; None is an empty cell
 
 AMOUNTS = ("own_cost", "paid", "earned", "total")
 TOTALS = (*AMOUNTS, "bought_kwh", "sold_kwh", "unsettled_steps")

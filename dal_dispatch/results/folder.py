@@ -25,6 +25,7 @@ SETTINGS = "input/settings.yaml"
 PLANT_CASE = "input/plant"
 SITE = "input/site.json"
 STATE, SPARE_STATE = "state.json", ".spare-state.json"
+MAX_MB = 1024  # of any one file that is read whole
 _TABLES = tuple(f"{table}.csv" for table in COLUMNS)
 RECORD = (SUMMARY, *_TABLES, "report.html", CASE, f"input/{PROFILES}", SETTINGS, SITE)
 # A spreadsheet would run a cell that starts like a formula. An apostrophe keeps it text.

@@ -18,9 +18,9 @@ from dal_dispatch.plant.meters import beside_limits
 from dal_dispatch.plant.sensors import sensor_values
 from dal_dispatch.plant.trades import Trade
 from dal_dispatch.plant.violations import line_name, violations
-from dal_dispatch.results.bills import bill_rows, trade_rows
+from dal_dispatch.results.bills import Cells, bill_rows, trade_rows
 from dal_dispatch.results.folder import claim_folder, clear_folder, write_summary
-from dal_dispatch.results.site_folder import Cells, SiteFolder
+from dal_dispatch.results.site_folder import SiteFolder
 from dal_dispatch.results.site_view import SiteView, joined
 from dal_dispatch.results.summary import Summary
 from dal_dispatch.results.table_files import TableFiles

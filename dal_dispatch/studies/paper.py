@@ -8,7 +8,7 @@ import numpy as np
 from dal_dispatch.case.model import Case
 from dal_dispatch.configure import fit, read_settings
 from dal_dispatch.errors import InputError
-from dal_dispatch.results.reader import Run
+from dal_dispatch.results.run import Run
 from dal_dispatch.results.summary import cost_gap
 from dal_dispatch.settings import Settings
 

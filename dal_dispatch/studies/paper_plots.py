@@ -19,7 +19,7 @@ from dal_dispatch.results.plots.style import (
     plain,
     save_png,
 )
-from dal_dispatch.results.reader import Run
+from dal_dispatch.results.run import Run
 
 _SIZE = (7.5, 4.4)
 

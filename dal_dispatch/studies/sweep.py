@@ -14,7 +14,7 @@ from dal_dispatch.configure import fit, read_settings
 from dal_dispatch.documents.text import printable, quote, suggest
 from dal_dispatch.errors import InputError
 from dal_dispatch.results.folder import cell
-from dal_dispatch.results.reader import read_summary
+from dal_dispatch.results.saved_summary import read_summary
 from dal_dispatch.results.summary import cost_gap
 from dal_dispatch.settings import Settings, options
 from dal_dispatch.studies.batch import Batch

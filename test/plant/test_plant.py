@@ -15,7 +15,7 @@ from dal_dispatch.plant.forecasts import Forecasts
 from dal_dispatch.plant.pacing import Pacer
 from dal_dispatch.plant.plant import Plant
 from dal_dispatch.results.recorder import Recorder
-from dal_dispatch.results.summary import verdict
+from dal_dispatch.results.verdict import verdict
 from dal_dispatch.ros.wire.codec import from_json
 from dal_dispatch.series.profiles import Profiles
 from dal_dispatch.settings import Settings

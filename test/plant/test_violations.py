@@ -12,7 +12,7 @@ from dal_dispatch.configure import fit
 from dal_dispatch.messages import Order, Setpoints
 from dal_dispatch.plant.plant import Plant
 from dal_dispatch.results.recorder import Recorder
-from dal_dispatch.results.summary import verdict
+from dal_dispatch.results.verdict import verdict
 from dal_dispatch.settings import Settings
 from dal_dispatch.units.generator import Generator
 from dal_dispatch.units.grid import Grid

@@ -11,7 +11,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dal_dispatch import InputError, simulate
-from dal_dispatch.results.reader import GRIDS, Fault, read_run
+from dal_dispatch.results.reader import read_run
+from dal_dispatch.results.run import BY_STEP, Fault
 from dal_dispatch.results.summary import cost_gap
 
 FORMAT1 = Path(__file__).parent / "format1"
@@ -29,7 +30,7 @@ def edit_summary(folder, **changes):
 
 def assert_first_steps(run, count):
     whole = read_run(FORMAT1)
-    for name in GRIDS:
+    for name in BY_STEP:
         assert_array_equal(getattr(run, name), getattr(whole, name)[:count], name)
     for name, column in whole.steps.items():
         assert_array_equal(run.steps[name], column[:count], name)

@@ -21,9 +21,10 @@ from dal_dispatch.cli.main import main
 from dal_dispatch.results.plots import ac_charts, charts
 from dal_dispatch.results.plots.feeder import draw_feeder
 from dal_dispatch.results.plots.layout import place_buses
-from dal_dispatch.results.reader import GRIDS, read_run
+from dal_dispatch.results.reader import read_run
 from dal_dispatch.results.report import details, facts
 from dal_dispatch.results.report.page import render
+from dal_dispatch.results.run import BY_STEP
 from dal_dispatch.simulation.random_case import random_case
 from dal_dispatch.simulation.virtual_time import Crash
 from dal_dispatch.units.flexible_load import FlexibleLoad
@@ -239,7 +240,7 @@ def test_a_window_inside_a_gap_is_refused(site, capsys):
 def test_a_month_of_steps_stays_small():
     run, rng = read_run(FORMAT1), np.random.default_rng(0)
     picks = rng.integers(3, size=2880)
-    grids = {name: getattr(run, name)[picks] for name in GRIDS}
+    grids = {name: getattr(run, name)[picks] for name in BY_STEP}
     steps = {name: column[picks] for name, column in run.steps.items()} | {"step": np.arange(2880)}
     page = render([dataclasses.replace(run, steps=steps, **grids)])
     assert "--window A..B" in page

@@ -13,7 +13,7 @@ from dal_dispatch.plant.violations import Violation
 from dal_dispatch.results.reader import read_run
 from dal_dispatch.results.recorder import Recorder
 from dal_dispatch.results.report import details, facts
-from dal_dispatch.results.summary import verdict
+from dal_dispatch.results.verdict import verdict
 from dal_dispatch.state import Sensor
 
 STREET = replace(load_case("street_noon"), horizon=1)

@@ -5,7 +5,7 @@ from support import site
 from tariffs import excess, random_home
 
 from dal_dispatch import simulate
-from dal_dispatch.results.summary import verdict
+from dal_dispatch.results.verdict import verdict
 from dal_dispatch.units.generator import Generator
 from dal_dispatch.units.solar import Solar
 from dal_dispatch.units.storage import Storage

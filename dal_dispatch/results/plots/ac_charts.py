@@ -12,7 +12,7 @@ from dal_dispatch.results.plots.charts import stack_by_kind
 from dal_dispatch.results.plots.layout import place_buses
 from dal_dispatch.results.plots.style import ALARM, INK, MUTED, PALETTE, colour, legend_above, plain
 from dal_dispatch.results.plots.timeline import Timeline
-from dal_dispatch.results.reader import Run
+from dal_dispatch.results.run import Run
 from dal_dispatch.units.connection import PHASES
 
 _MOST_LOADED = 5

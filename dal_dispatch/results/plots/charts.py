@@ -22,7 +22,7 @@ from dal_dispatch.results.plots.style import (
     plain,
 )
 from dal_dispatch.results.plots.timeline import Timeline
-from dal_dispatch.results.reader import Run
+from dal_dispatch.results.run import Run
 from dal_dispatch.units.unit import StateVariable
 
 MOST_LINES = 8  # that get a colour and a name

@@ -27,7 +27,7 @@ from dal_dispatch.results.plots.style import (
     legend_above,
     plain,
 )
-from dal_dispatch.results.reader import Run
+from dal_dispatch.results.run import Run
 
 AT_LIMIT = 0.99
 _LOADINGS = {  # the least share of its limit that a line reached: label, colour, width, dashes

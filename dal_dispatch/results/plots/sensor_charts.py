@@ -8,7 +8,7 @@ from matplotlib.ticker import PercentFormatter
 
 from dal_dispatch.results.plots.style import ALARM, MUTED, colour, plain
 from dal_dispatch.results.plots.timeline import Timeline
-from dal_dispatch.results.reader import Run
+from dal_dispatch.results.run import Run
 from dal_dispatch.results.sensors import measured_violation
 
 _MOST_SENSORS = 3

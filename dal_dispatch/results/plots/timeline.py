@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from dal_dispatch.arrays import Array
 from dal_dispatch.results.clock import DAY_S
 from dal_dispatch.results.plots.style import FAINT, INK, MUTED, legend_above
-from dal_dispatch.results.reader import Run
+from dal_dispatch.results.run import Run
 
 _MOST_POINTS = 10_000  # beyond this, curves are pixels instead of paths, to keep a page small
 

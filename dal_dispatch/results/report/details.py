@@ -11,8 +11,8 @@ from dal_dispatch.documents.text import listing
 from dal_dispatch.results.bills import AMOUNTS
 from dal_dispatch.results.plots.ac_charts import violations_pu
 from dal_dispatch.results.plots.feeder import AT_LIMIT, peak_loading
-from dal_dispatch.results.reader import Run
 from dal_dispatch.results.report import facts
+from dal_dispatch.results.run import Run
 from dal_dispatch.settings import RosSettings, options
 from dal_dispatch.state import SensorValue
 

@@ -11,7 +11,7 @@ from dal_dispatch.documents.text import listing, printable
 from dal_dispatch.plant.violations import is_overloaded
 from dal_dispatch.results.plots.ac_charts import violations_pu
 from dal_dispatch.results.plots.feeder import peak_loading
-from dal_dispatch.results.reader import Run
+from dal_dispatch.results.run import Run
 from dal_dispatch.results.sensors import MeasuredViolation, measured_violation, model_error
 from dal_dispatch.results.summary import cost_gap
 from dal_dispatch.state import SensorValue

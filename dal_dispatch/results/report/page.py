@@ -14,8 +14,8 @@ from dal_dispatch.documents.text import printable
 from dal_dispatch.results.plots import ac_charts, charts, sensor_charts
 from dal_dispatch.results.plots.feeder import draw_feeder, peak_loading
 from dal_dispatch.results.plots.style import as_svg, house_style
-from dal_dispatch.results.reader import Run
 from dal_dispatch.results.report import details, facts
+from dal_dispatch.results.run import Run
 
 _HALF, _FULL, _HEIGHT = 6.0, 12.4, 2.75  # inches
 _LONG_RUN = 400  # steps that need the page's whole width
