@@ -29,8 +29,16 @@ def bill_rows(own_costs: Mapping[str, float], trades: Sequence[Cells]) -> list[C
     for name, own_cost in own_costs.items():
         payments = _inward(trades, name, "payment")
         paid, earned = _by_sign(payments)
-        amounts = own_cost, paid, earned, own_cost + paid - earned
-        rows.append({"subsystem": name, **dict(zip(AMOUNTS, amounts, strict=True))})
+        total = own_cost + paid - earned
+        rows.append(
+            {
+                "subsystem": name,
+                "own_cost": own_cost,
+                "paid": paid,
+                "earned": earned,
+                "total": total,
+            }
+        )
     return rows
 
 
@@ -58,4 +66,5 @@ def _inward(trades: Sequence[Cells], name: str, column: str) -> list[float]:
 
 
 def _by_sign(values: Sequence[float]) -> tuple[float, float]:
+    """Return the sum of the positive values, and the size of the sum of the negative ones."""
     return sum((x for x in values if x > 0), 0.0), sum((-x for x in values if x < 0), 0.0)

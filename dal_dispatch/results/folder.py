@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import json
+import math
 import os
 import re
 import time
@@ -46,7 +47,7 @@ def claim_folder(
 
 
 def fresh_folder(name: str) -> Path:
-    """A new folder under runs/. If it cannot be made, the first write will say why."""
+    """Make a new folder under runs/. If that fails, the first write will say why."""
     stem = re.sub(r"[^\w-]+", "_", name)[:40] + time.strftime("-%Y%m%d-%H%M%S")
     try:
         return unused_folder(Path("runs", stem))
@@ -57,14 +58,17 @@ def fresh_folder(name: str) -> Path:
 def unused_folder(wanted: Path) -> Path:
     """Make a folder of that name, or with a number behind it."""
     wanted.parent.mkdir(parents=True, exist_ok=True)
-    for suffix in itertools.chain([""], (f"-{number}" for number in itertools.count(2))):
+    folder = wanted
+    numbers = itertools.count(2)
+    while True:
         with contextlib.suppress(FileExistsError):
-            (folder := wanted.with_name(wanted.name + suffix)).mkdir()
-            break
-    return folder
+            folder.mkdir()
+            return folder
+        folder = wanted.with_name(f"{wanted.name}-{next(numbers)}")
 
 
 def clear_folder(folder: Path, *, overwrite: bool) -> None:
+    """Delete the files of an earlier run. Without `overwrite`, raise InputError if there is one."""
     names = [STATE, SPARE_STATE, *(name for name in RECORD if not name.endswith(PROFILES))]
     earlier = [folder / name for name in names if (folder / name).exists()]
     if earlier and not overwrite:
@@ -83,7 +87,7 @@ def cannot_write(folder: Path, error: OSError) -> InputError:
 
 
 def write_input(folder: Path, case: Case, settings: Settings) -> None:
-    """Store the case and the settings. What was there stays whole until the new is."""
+    """Store the case and the settings. Earlier files are replaced once the new ones are whole."""
     drafts = folder / ".input"
     write_case(case, drafts)
     if settings.plant_case:
@@ -101,7 +105,7 @@ def write_summary(folder: Path, values: Mapping[str, Any]) -> None:
 
 
 def replace_file(path: Path, text: str, *, durable: bool = False) -> None:
-    """A reader finds the old text or the new. If `durable`, that holds after a power cut too."""
+    """Replace a file atomically. With `durable`, it is also whole after a power cut."""
     draft = path.with_name(f".{path.name}")
     try:
         with draft.open("w", encoding="utf-8") as file:
@@ -123,5 +127,5 @@ def replace_file(path: Path, text: str, *, durable: bool = False) -> None:
 def cell(value: Any) -> Any:
     """A value as it goes into a CSV file."""
     if isinstance(value, float):
-        return "" if value != value else format(round(value, 9) + 0.0, ".10g")
+        return "" if math.isnan(value) else format(round(value, 9) + 0.0, ".10g")
     return f"'{value}" if isinstance(value, str) and value.startswith(FORMULA_STARTS) else value

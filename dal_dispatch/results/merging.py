@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dal_dispatch.arrays import Array
 from dal_dispatch.case.model import Case
 from dal_dispatch.documents.text import printable
 from dal_dispatch.errors import InputError, RunError
@@ -46,12 +47,16 @@ _STEPS_AT_ONCE = 100
 def merge(
     paths: Sequence[Path], out: Path | None, *, overwrite: bool = False
 ) -> tuple[dict[str, Any], Path]:
-    """Returns the summary and the folder. Where two folders of a site overlap, the later counts."""
+    """Merge sites' folders into one, and return its summary and its path.
+
+    Where two folders of one site have the same step, the later in `paths` counts.
+    """
     folders = [SiteFolder(path) for path in paths]
     _check(folders, out)
     views = {folder.view.name: folder.view for folder in folders}
-    merger = _Merger(views, *joined(list(views.values())))
-    case, first = merger.case, folders[0]
+    case, line_numbers = joined(list(views.values()))
+    merger = _Merger(views, case, line_numbers)
+    first = folders[0]
     settings = replace(first.settings, ac=False, devices=None, forecast_file=None, rigs=())
     sites = [name for name in case.subsystems if name in views]
     summary = Summary(case, settings, sites, first.view.subsystems, has_flow=merger.has_flow)
@@ -95,6 +100,8 @@ def _check(folders: Sequence[SiteFolder], out: Path | None) -> None:
 
 
 def _in_step(folders: Sequence[SiteFolder]) -> Iterator[tuple[int, _Step]]:
+    """Yield each step that any folder has, in order, with the rows of the sites that have it."""
+
     def named(folder: SiteFolder) -> Iterator[tuple[int, str, Any]]:
         return ((step, folder.view.name, rows) for step, rows in folder.steps())
 
@@ -107,7 +114,8 @@ class _Merger:
     """Makes one step's rows out of the sites' rows."""
 
     def __init__(self, views: Mapping[str, SiteView], case: Case, numbers: Sequence[int]) -> None:
-        self.case, self._views = case, views
+        self.case = case
+        self._views = views
         self._places = {number: place for place, number in enumerate(numbers)}
         self._is_whole = len(views) == len(next(iter(views.values())).subsystems)
         self.has_flow = self._is_whole and case.network == "ac"
@@ -117,7 +125,8 @@ class _Merger:
             self._network = AcNetwork(case)
 
     def rows_of(self, step: int, found: _Step, last: int | None) -> dict[str, list[Cells]]:
-        case, absent = self.case, [name for name in self._views if name not in found]
+        case = self.case
+        absent = [name for name in self._views if name not in found]
         rows = {
             table: [row for site in found.values() for row in site[table]]
             for table in next(iter(found.values()))
@@ -142,12 +151,15 @@ class _Merger:
         return rows
 
     def _lines(self, found: _Step) -> tuple[list[Cells], list[list[float]]]:
-        """The rows, and each line's flow as its ends have it, with the from end's first."""
+        """Return the lines' rows, and the flows that each line's ends booked, from end first."""
         seen: list[list[Cells]] = [[] for _ in self.case.lines]
         for name, site in found.items():
             for number, row in zip(self._views[name].line_numbers, site["lines"], strict=True):
                 ends = seen[self._places[number]]
-                ends.insert(0 if row["from"] in self.case.subsystems[name] else len(ends), row)
+                if row["from"] in self.case.subsystems[name]:
+                    ends.insert(0, row)
+                else:
+                    ends.append(row)
         flows_kw = [_known(ends, "flow_kw") for ends in seen]
         rows = [
             {"from": line.from_bus, "to": line.to_bus, "line": place}
@@ -161,13 +173,14 @@ class _Merger:
         booked: dict[tuple[int, str], Trade] = {}  # by the line's place, and by site
         for name, site in found.items():
             places = dict(enumerate(self._places[n] for n in self._views[name].line_numbers))
-            for row in (row for row in site["trades"] if row["line"] in places):
-                booked[places[row["line"]], name] = Trade(
-                    *(row[key] or 0.0 for key in Trade._fields)
-                )
+            for row in site["trades"]:
+                if row["line"] in places:
+                    trade = Trade._make(row[key] or 0.0 for key in Trade._fields)
+                    booked[places[row["line"]], name] = trade
         trades = {}
         for row in trade_rows(self.case, {}):
-            place, ends = row["line"], {row["from"], row["to"]} & self._views.keys()
+            place = row["line"]
+            ends = {row["from"], row["to"]} & self._views.keys()
             figures = {booked.get((place, name), Trade()) for name in ends}
             if len(figures) == 1:
                 trades[place] = figures.pop()
@@ -177,7 +190,8 @@ class _Merger:
         return trade_rows(self.case, trades)
 
     def _totals(self, sites: list[Cells], flows_kw: list[list[float]], is_complete: bool) -> Cells:
-        outcome = worst_outcome([row["outcome"] for row in sites] + ["missing"] * (not is_complete))
+        """Join the sites' rows of steps.csv into one."""
+        outcome = worst_outcome(row["outcome"] for row in sites) if is_complete else "missing"
         totals = {name: sites[0][name] for name in ("profile_step", "time")}
         totals |= {"outcome": outcome, "converged": int(outcome == "converged")}
         totals |= {name: sum(_known(sites, name)) for name in _SUMMED.split()}
@@ -192,19 +206,17 @@ class _Merger:
         return totals
 
     def _add_power_flow(self, rows: dict[str, list[Cells]]) -> None:
-        """What the network did with all that the sites booked."""
-        case, buses = self.case, {row["bus"]: row for row in rows["buses"]}
+        """Solve the power flow of what the sites booked, and add its results to the rows."""
+        case = self.case
+        buses = {row["bus"]: row for row in rows["buses"]}
         by_bus = [buses.get(bus.id, {}) for bus in case.buses]
         # Reactive power that nothing measured is not booked, so its set point stands in here.
         units = [
             row if row["power_kvar"] is not None else row | {"power_kvar": row["setpoint_kvar"]}
             for row in rows["units"]
         ]
-        wanted = [(by_bus, "served_kw"), (by_bus, "served_kvar")]
-        wanted += [(units, "power_kw"), (units, "power_kvar")]
-        load_kw, load_kvar, kw, kvar = (
-            np.array([row.get(name) for row in table], dtype=float) for table, name in wanted
-        )
+        load_kw, load_kvar = _column(by_bus, "served_kw"), _column(by_bus, "served_kvar")
+        kw, kvar = _column(units, "power_kw"), _column(units, "power_kvar")
         if np.isnan([*load_kw, *load_kvar, *kw, *kvar]).any():
             return
         profile_step = rows["steps"][0].get("profile_step")
@@ -224,12 +236,17 @@ class _Merger:
         ]
 
     def _add_modelled(self, sensors: list[Cells], ac: "AcState") -> None:
-        """Put the power flow beside each measured value for which its site had no model's."""
+        """Fill in the modelled value from the power flow, wherever a site recorded none."""
         if lacking := [row for row in sensors if row["modelled"] is None]:
             of_flow = beside_limits(parts_of(self.case), sensor_values(self.case, ac), {})
             modelled = {(value.quantity, value.place): value.measured for value in of_flow}
             for row in lacking:
                 row["modelled"] = modelled.get((row["quantity"], row["place"]))
+
+
+def _column(rows: Iterable[Cells], column: str) -> Array:
+    """A column as an array, with NaN for what is unknown."""
+    return np.array([row.get(column) for row in rows], dtype=float)
 
 
 def _known(rows: Iterable[Cells], column: str) -> list[Any]:

@@ -28,12 +28,12 @@ from dal_dispatch.results.sensors import measured_violation
 from dal_dispatch.results.site_view import SiteView
 from dal_dispatch.results.state_file import StateFile
 from dal_dispatch.results.summary import Summary
-from dal_dispatch.results.table_files import TableFiles, read_headers
+from dal_dispatch.results.table_files import TableFiles, TablesSnapshot, read_headers
 from dal_dispatch.results.tables import Row, columns_of, rows_of
 from dal_dispatch.settings import Settings
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-_MOST_CARRIED = 100  # events of steps that could not be recorded
+_MOST_CARRIED = 100  # events or violations of unrecorded steps that are kept for a later one
 _EARLIER = "earlier-"
 
 
@@ -44,12 +44,16 @@ class Recorder:
     """
 
     def __init__(self, folder: Path, source: Case | Slice, settings: Settings) -> None:
-        self.folder, self._settings = folder, settings
+        self.folder = folder
+        self._settings = settings
+        self._site: Slice | None = None
+        self._view: SiteView | None = None
         if isinstance(source, Slice):
-            self._view: SiteView | None = (view := SiteView.of(source))
-            self._case = view.case
+            self._site = source
+            self._view = SiteView.of(source)
+            self._case = self._view.case
         else:
-            self._view, self._case = None, source
+            self._case = source
         self._columns = columns_of(self._case, settings, is_site=self._view is not None)
         self._most_bytes = 1e6 * (getattr(settings, "max_record_mb", None) or float("inf"))
         self.saved: dict[str, Any] | None = None  # the newest snapshot
@@ -58,14 +62,13 @@ class Recorder:
         self._state_file = StateFile(folder)
         self._lock: int | None = None
         self._has_input = True
-        self._to_move: tuple[str, ...] = ()
-        self._carried: list[Event] = []
+        self._to_move: tuple[str, ...] = ()  # the files of an earlier record
+        self._lost_events: list[Event] = []  # of steps that were never recorded
         self._gap_cause = ""
         # Measured violations that no recorded step holds yet, each with its step, by fault.
         self._violations: dict[str, tuple[int, str]] = {}
         self._lost_violations: list[tuple[int, str]] = []  # of steps that were never recorded
-        self._site = source if isinstance(source, Slice) else None
-        self._newer: Summary | None = None  # of the steps that the next dropping keeps
+        self._newer: Summary | None = None  # of the steps that stay when older ones are dropped
         self._start_anew()
 
     @classmethod
@@ -101,29 +104,16 @@ class Recorder:
                 self._flush()
         last = self.summary.values["last_step"]
         is_repeat = last is not None and record.step <= last
-        lost_for = self.problem or ("the clock went back" if is_repeat else "")
         self._violations = {}  # the record has them, with their worst amounts
-        if lost_for:
-            found = [(record.step, text) for text in record.faults if measured_violation(text)]
-            self._lost_violations = (self._lost_violations + found)[-_MOST_CARRIED:]
-        else:
-            earlier = Counter(f"{text} (in step {step})" for step, text in self._lost_violations)
-            record = replace(
-                record,
-                events=[*self._gap_before(record.step), *record.events],
-                faults=Counter(record.faults) + earlier if earlier else record.faults,
-            )
-            self._lost_violations = []
         seconds = record.agree_s if solve_seconds is None else solve_seconds
-        rows = rows_of(record, self._case, seconds, self._site)
-        if lost_for:
-            self._gap_cause = lost_for
-            self.summary.values["unrecorded_steps"] += 1
-            late = [Event(kind, f"{text} (in step {record.step})") for kind, text in record.events]
-            self._carried = (self._carried + late)[-_MOST_CARRIED:]
+        if self.problem or is_repeat:
+            self._lose(record, self.problem or "the clock went back")
+            rows = rows_of(record, self._case, seconds, self._site)
         else:
-            for summary in filter(None, (self.summary, self._newer)):
-                summary.add(rows)
+            rows = rows_of(self._with_lost_steps(record), self._case, seconds, self._site)
+            self.summary.add(rows)
+            if self._newer:
+                self._newer.add(rows)
             self._tables.add(rows)
         with self._noting_errors():
             self._flush()
@@ -177,8 +167,8 @@ class Recorder:
                 "identity": self._identity,
                 "snapshot": self.saved,
                 "tables": self._tables.snapshot(),
-                "totals": [summary and summary.totals for summary in (self.summary, self._newer)],
-                "gap": [self._gap_cause, self._carried],
+                "totals": [self.summary.totals, self._newer.totals if self._newer else None],
+                "gap": [self._gap_cause, self._lost_events],
                 "violations": violations,
             }
             self._state_file.write(state)
@@ -194,13 +184,34 @@ class Recorder:
         files.write_summary(self.folder, self.summary.values)
         self.problem = ""
 
+    def _lose(self, record: StepRecord, cause: str) -> None:
+        """Count a step that cannot be recorded, and keep its events and violations for later."""
+        self._gap_cause = cause
+        self.summary.values["unrecorded_steps"] += 1
+        events = [Event(kind, f"{text} (in step {record.step})") for kind, text in record.events]
+        violations = [(record.step, text) for text in record.faults if measured_violation(text)]
+        self._lost_events = (self._lost_events + events)[-_MOST_CARRIED:]
+        self._lost_violations = (self._lost_violations + violations)[-_MOST_CARRIED:]
+
+    def _with_lost_steps(self, record: StepRecord) -> StepRecord:
+        """Move the events and violations of the steps lost before this one into its record."""
+        events = [*self._gap_before(record.step), *self._lost_events, *record.events]
+        earlier = Counter(f"{text} (in step {step})" for step, text in self._lost_violations)
+        self._gap_cause = ""
+        self._lost_events = []
+        self._lost_violations = []
+        faults = Counter(record.faults) + earlier if earlier else record.faults
+        return replace(record, events=events, faults=faults)
+
     def _gap_before(self, step: int) -> list[Event]:
-        last, cause, events = self.summary.values["last_step"], self._gap_cause, self._carried
-        self._gap_cause, self._carried = "", []
+        """The event that tells of a gap in the record before this step, if there is one."""
+        last = self.summary.values["last_step"]
         if last is not None and step > last + 1:
             steps = f"step {last + 1}" if step == last + 2 else f"steps {last + 1} to {step - 1}"
-            return [Event("gap", f"no record of {steps}: {cause or 'not running'}"), *events]
-        return [Event("gap", f"steps before this one are not here: {cause}")] * bool(cause) + events
+            return [Event("gap", f"no record of {steps}: {self._gap_cause or 'not running'}")]
+        if self._gap_cause:
+            return [Event("gap", f"steps before this one are not here: {self._gap_cause}")]
+        return []
 
     def _bound(self) -> None:
         """Drop the older half of the steps, early enough to leave room for copying the rest."""
@@ -220,17 +231,21 @@ class Recorder:
             self._newer = self._new_summary()
 
     def _new_summary(self) -> Summary:
-        sites = ([self._view.name], self._view.subsystems) if self._view else ()
-        return Summary(self._case, self._settings, *sites)
+        if self._view:
+            return Summary(self._case, self._settings, [self._view.name], self._view.subsystems)
+        return Summary(self._case, self._settings)
 
     def _start_anew(self) -> None:
-        self.summary, self._tables = self._new_summary(), TableFiles(self.folder, self._columns)
+        self.summary = self._new_summary()
+        self._tables = TableFiles(self.folder, self._columns)
         self._newer = None
 
     def _set_aside(self, cause: str, *more: str) -> None:
         """Begin another record. The next flush moves the earlier one into a folder of its own."""
         self._start_anew()
-        self._has_input, self._gap_cause, self._to_move = False, cause, (*files.RECORD, *more)
+        self._has_input = False
+        self._gap_cause = cause
+        self._to_move = (*files.RECORD, *more)
 
     def _move_aside(self) -> None:
         if found := [name for name in self._to_move if (self.folder / name).exists()]:
@@ -265,9 +280,10 @@ class Recorder:
 
     def _identity_with(self, columns: Mapping[str, Sequence[str]]) -> dict[str, Any]:
         """Whose folder this is, and a checksum of its case and of these columns."""
-        case, site = self._case, self._view and self._view.name
+        case = self._case
+        site = self._view.name if self._view else None
         shape = [case.step_minutes, case.subsystems, case.buses, case.lines, case.units]
-        shape += [columns, self._view and self._view.fingerprint]
+        shape += [columns, self._view.fingerprint if self._view else None]
         if not site:
             shape += [values.tobytes() for values in case.profiles.columns.values()]
         return {"site": site, "case": zlib.crc32(ascii(shape).encode())}
@@ -276,24 +292,26 @@ class Recorder:
         """Whether the folder is of this case. An earlier release may have written fewer columns."""
         if state["identity"] == self._identity:
             return True
-        stored = read_headers(self.folder, state["tables"][0])
-        fits = all({*names} <= {*self._columns.get(table, ())} for table, names in stored.items())
+        stored = read_headers(self.folder, TablesSnapshot(*state["tables"]).sizes)
+        fits = all(set(names) <= set(self._columns.get(t, ())) for t, names in stored.items())
         return fits and state["identity"] == self._identity_with(stored)
 
     def _continue(self, state: dict[str, Any] | None) -> None:
+        """Go on from the state file, or set the earlier record aside if it no longer fits."""
         assert self._identity
         if state is None:
             self._set_aside(
                 f"{files.STATE} was damaged, so simulated units start afresh", files.STATE
             )
             return
-        site, totals = state["identity"]["site"], state["totals"]
+        site = state["identity"]["site"]
+        totals, newer_totals = state["totals"]
         is_same = self._is_own_record(state)
         if site != self._identity["site"]:
             raise files.occupied(self.folder, f"a run of {quote(site) if site else 'the plant'}")
         if not site and not is_same:
             raise files.occupied(self.folder, "an earlier run of another case")
-        if not site and totals[0]["status"] == "finished":
+        if not site and totals["status"] == "finished":
             raise files.occupied(self.folder, "an earlier run, which has finished")
         self.saved = state["snapshot"]
         self._lost_violations = [(step, text) for step, text in state.get("violations", [])]
@@ -301,12 +319,13 @@ class Recorder:
         if not is_same:
             self._set_aside("the case has changed")
             return
-        self._tables.restore(state["tables"])
-        self.summary.restore(totals[0])
-        if totals[1]:
+        self._tables.restore(TablesSnapshot(*state["tables"]))
+        self.summary.restore(totals)
+        if newer_totals:
             self._newer = self._new_summary()
-            self._newer.restore(totals[1])
-        self._gap_cause, self._carried = state["gap"][0], [Event(*e) for e in state["gap"][1]]
+            self._newer.restore(newer_totals)
+        self._gap_cause, events = state["gap"]
+        self._lost_events = [Event(kind, text) for kind, text in events]
         if not self._tables.is_whole():
             self._set_aside("a table was deleted or cut short")
             return

@@ -19,12 +19,12 @@ class MeasuredViolation(NamedTuple):
 
     @property
     def size(self) -> float:
-        """What makes one amount of a fault worse than another."""
+        """The number by which amounts of one fault are compared. The larger is the worse."""
         return abs(self.number - 1 if self.amount.endswith("p.u.") else self.number)
 
 
 def measured_violation(text: str) -> MeasuredViolation | None:
-    """The parts of a fault in faults.csv, if it tells of a limit that a sensor showed broken."""
+    """Parse a fault of faults.csv. None unless it tells of a limit that a sensor showed broken."""
     match = _VIOLATION.fullmatch(text)
     return MeasuredViolation(match[1], match[2], float(match[3])) if match else None
 

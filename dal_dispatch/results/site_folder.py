@@ -58,7 +58,8 @@ class SiteFolder:
     """
 
     def __init__(self, path: Path) -> None:
-        self.path, self.summary = path, read_summary(path)
+        self.path = path
+        self.summary = read_summary(path)
         if not (path / SITE).exists():
             raise InputError(
                 f"{path}: this is no site's run. Name folders that `dal-dispatch node` wrote for"

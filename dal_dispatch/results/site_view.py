@@ -13,7 +13,7 @@ from dal_dispatch.results.folder import SITE, replace_file
 
 @dataclass(frozen=True)
 class SiteView:
-    """The case has the boundary lines too, each ending at an empty bus of the neighbour."""
+    """A site's slice as a case, with its boundary lines ending at empty buses of its neighbours."""
 
     name: str
     case: Case
@@ -43,13 +43,13 @@ class SiteView:
         return cls(part.name, case, sorted(lines), list(part.graph.neighbours), part.fingerprint)
 
     def write(self, folder: Path) -> None:
-        """Store what the case does not say."""
+        """Write all fields but the case to site.json."""
         rest = {name: value for name, value in vars(self).items() if name != "case"}
         replace_file(folder / SITE, json.dumps(rest) + "\n")
 
 
 def joined(views: Sequence[SiteView]) -> tuple[Case, list[int]]:
-    """As much of the whole case as these sites know, and where its lines stand in the whole."""
+    """Join sites' views into one case. Also returns its lines' numbers in the whole case."""
     views = sorted(views, key=lambda view: list(view.subsystems).index(view.name))
     buses: dict[str, dict[str, Bus]] = {name: {} for name in views[0].subsystems}
     lines: dict[int, Line] = {}

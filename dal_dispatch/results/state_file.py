@@ -4,21 +4,28 @@ import contextlib
 import json
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from dal_dispatch.results.folder import SPARE_STATE, STATE, replace_file
 
 _LEAST_SPARE = 16_384  # bytes
 
 
+class _Saved(NamedTuple):
+    serial: int
+    state: dict[str, Any]
+
+
 class StateFile:
-    """Each state has a serial number and a checksum.
+    """Writes and reads a node's state, with a serial number and a checksum.
 
     Replacing a file takes free room. So a spare one is kept ready, to be written over in place.
     """
 
     def __init__(self, folder: Path) -> None:
-        self._path, self._spare, self._serial = folder / STATE, folder / SPARE_STATE, 0
+        self._path = folder / STATE
+        self._spare = folder / SPARE_STATE
+        self._serial = 0
 
     def exists(self) -> bool:
         return self._path.exists()
@@ -28,12 +35,13 @@ class StateFile:
         if not (usual := _intact(self._path)):
             return None
         spare = _intact(self._spare) if self._spare.exists() else None
-        self._serial, state = max(usual, spare or usual, key=lambda found: found[0])
-        return dict(state)
+        newest = spare if spare and spare.serial > usual.serial else usual
+        self._serial = newest.serial
+        return newest.state
 
     def write(self, state: dict[str, Any]) -> None:
         self._serial += 1
-        text = json.dumps([self._serial, state])
+        text = json.dumps(_Saved(self._serial, state))
         sealed = f'{{"crc": {zlib.crc32(text.encode())}, "state":\n{text}\n}}\n'
         room = self._spare.stat().st_size if self._spare.exists() else 0
         if self._serial == 1 and room:  # what an earlier record left must not outrank this one
@@ -50,10 +58,11 @@ class StateFile:
                 self._spare.write_bytes(b" " * max(2 * len(sealed), _LEAST_SPARE))
 
 
-def _intact(path: Path) -> list[Any] | None:
+def _intact(path: Path) -> _Saved | None:
+    """Read a state file. None if it is damaged."""
     try:
         sealed = json.loads(path.read_bytes())
         is_intact = zlib.crc32(json.dumps(sealed["state"]).encode()) == sealed["crc"]
     except (ValueError, KeyError, TypeError, RecursionError):
         return None
-    return list(sealed["state"]) if is_intact else None
+    return _Saved(*sealed["state"]) if is_intact else None

@@ -1,5 +1,6 @@
 """The running totals of a run, which become summary.json."""
 
+import math
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -33,7 +34,8 @@ class Summary:
         *,
         has_flow: bool = False,
     ) -> None:
-        self._case, self._began = case, time.monotonic()
+        self._case = case
+        self._began = time.monotonic()
         self.columns = columns_of(case, settings, is_site=bool(sites) and not has_flow)
         plain = as_plain(settings)
         totals: dict[str, Any] = {
@@ -76,11 +78,15 @@ class Summary:
         self._began = time.monotonic() - totals["wall_seconds"]
 
     def add(self, rows: Mapping[str, list[Row]]) -> None:
-        (step,), totals, hours = self._named(rows, "steps"), self.values, self._case.step_hours
+        """Add the rows of one step."""
+        (step,) = self._named(rows, "steps")
+        totals = self.values
+        hours = self._case.step_hours
         rounds = round(totals["mean_iterations"] * totals["steps"]) + step["iterations"]
         if not totals["steps"]:
             totals["first_step"] = step["step"]
-        totals["steps"], totals["last_step"] = totals["steps"] + 1, step["step"]
+        totals["steps"] += 1
+        totals["last_step"] = step["step"]
         totals["missing_steps"] = step["step"] + 1 - totals["first_step"] - totals["steps"]
         totals["total_cost"] += step["cost"]
         for name in _ENERGIES:
@@ -91,7 +97,7 @@ class Summary:
             totals["unconverged_steps"] += 1
             totals["unbalanced_kwh"] += abs(step["system_imbalance_kw"] or 0.0) * hours
         totals["unmeasured_steps"] += any(u["power_kw"] is None for u in self._named(rows, "units"))
-        totals["faults"] += sum(row[-1] for row in rows["faults"])
+        totals["faults"] += sum(row["count"] for row in self._named(rows, "faults"))
         totals["messages"] += step["messages"]
         totals["bytes"] += step["bytes"]
         totals["wall_seconds"] = time.monotonic() - self._began
@@ -102,7 +108,8 @@ class Summary:
 
     def _add_sensors(self, rows: Mapping[str, list[Row]]) -> None:
         """Keep the worst amount of each measured violation, and each sensor's worst model error."""
-        violations, errors = self.values["measured_violations"], self.values["model_errors"]
+        violations = self.values["measured_violations"]
+        errors = self.values["model_errors"]
         for row in self._named(rows, "faults"):
             if found := measured_violation(row["fault"]):
                 worst = measured_violation(f"{found.fault} {violations.get(found.fault)}")
@@ -115,17 +122,22 @@ class Summary:
                 errors[value.quantity] = of_quantity | {value.place: error}
 
     def _add_power_flow(self, rows: Mapping[str, list[Row]], *, is_solved: bool) -> None:
-        case, totals = self._case, self.values
-        buses = self._named(rows, "buses") if is_solved else []
-        is_unheld = case.network == "ac" and any(b["voltage_pu"] != b["voltage_pu"] for b in buses)
-        totals["unchecked_steps"] += not is_solved or is_unheld
+        case = self._case
+        totals = self.values
+        if not is_solved:
+            totals["unchecked_steps"] += 1
+            return
+        buses = self._named(rows, "buses")
+        if case.network == "ac" and any(math.isnan(bus["voltage_pu"]) for bus in buses):
+            totals["unchecked_steps"] += 1  # an island in which nothing holds the voltage
         for bus in buses:
             if is_outside_band(case, outside_pu := bus["outside_band_pu"]):
                 worst = totals["voltage_violations"].get(bus["bus"], 0.0)
                 totals["voltage_violations"][bus["bus"]] = max(worst, outside_pu, key=abs)
-        for line in self._named(rows, "lines") if is_solved else ():
+        for line in self._named(rows, "lines"):
             if is_overloaded(line["loading"]):
-                name, overloaded = line_name(case, line["line"]), totals["overloaded_lines"]
+                name = line_name(case, line["line"])
+                overloaded = totals["overloaded_lines"]
                 overloaded[name] = max(overloaded.get(name, 0.0), line["loading"])
 
     def _named(self, rows: Mapping[str, list[Row]], table: str) -> list[dict[str, Any]]:

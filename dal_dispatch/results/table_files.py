@@ -7,14 +7,23 @@ import os
 import shutil
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from dal_dispatch.results.folder import cell
 from dal_dispatch.results.tables import Row
 
 
+class TablesSnapshot(NamedTuple):
+    """The state of `TableFiles`. State files hold it as a list, so the order must stay."""
+
+    sizes: dict[str, int]
+    pending: dict[str, str]
+    newer_from: dict[str, int]
+    has_drafts: bool
+
+
 class TableFiles:
-    """Rows are added in memory, and `flush` appends them. No file stays open."""
+    """Collects rows in memory, and appends them to the files at `flush`. No file stays open."""
 
     def __init__(self, folder: Path, columns: Mapping[str, Sequence[str]]) -> None:
         self._paths = {table: folder / f"{table}.csv" for table in columns}
@@ -22,7 +31,7 @@ class TableFiles:
         self._headers = {table: _text([tuple(names)]) for table, names in columns.items()}
         self._sizes = dict.fromkeys(columns, 0)  # in bytes, of what is known to be written
         self._pending = dict(self._headers)
-        self._newer_from: dict[str, int] = {}
+        self._newer_from: dict[str, int] = {}  # the byte at which the newer part of a file begins
         self._shown_early: set[str] = set()  # tables with rows beyond their size
         self._has_drafts = False  # shortened copies, which are to replace the files
 
@@ -44,41 +53,23 @@ class TableFiles:
 
     def flush(self, *, durable: bool = False) -> None:
         """Append what is pending, with steps.csv last. After an OSError it is still pending."""
-        for path in self._paths.values() if self._has_drafts else ():
-            with contextlib.suppress(FileNotFoundError):
-                _draft(path).replace(path)
-        self._has_drafts, sizes = False, dict(self._sizes)
-        try:
-            for table in sorted(self._pending, key=lambda name: name == "steps"):
-                data = self._pending[table].encode(errors="replace")
-                if data or table in self._shown_early:
-                    # A restart repeats the last step's rows, and writes over those that are there.
-                    self._paths[table].touch()
-                    with self._paths[table].open("r+b") as file:
-                        file.seek(sizes[table])
-                        file.write(data)
-                        file.truncate()
-                        if durable:
-                            os.fsync(file.fileno())
-                    sizes[table] += len(data)
-        except OSError:
-            with contextlib.suppress(OSError):
-                os.truncate(self._paths[table], self._sizes[table])  # leave no torn row
-            raise
-        self._sizes, self._pending, self._shown_early = sizes, {}, set()
+        if self._has_drafts:
+            for path in self._paths.values():
+                with contextlib.suppress(FileNotFoundError):
+                    _draft(path).replace(path)
+            self._has_drafts = False
+        sizes = dict(self._sizes)
+        for table in sorted(self._pending, key=lambda name: name == "steps"):
+            if self._pending[table] or table in self._shown_early:
+                sizes[table] += self._write_at_end(table, self._pending[table], durable=durable)
+        self._sizes = sizes
+        self._pending = {}
+        self._shown_early = set()
 
     def show_early(self, table: str, rows: Iterable[Row]) -> None:
         """After a `flush`, write rows of an unfinished step. The next step's rows replace them."""
         self._shown_early.add(table)
-        try:
-            with self._paths[table].open("r+b") as file:
-                file.seek(self._sizes[table])
-                file.write(_text(rows).encode(errors="replace"))
-                file.truncate()
-        except OSError:
-            with contextlib.suppress(OSError):
-                os.truncate(self._paths[table], self._sizes[table])  # leave no torn row
-            raise
+        self._write_at_end(table, _text(rows), durable=False)
 
     def begin_newer_part(self) -> None:
         self._newer_from = dict(self._sizes)
@@ -98,12 +89,13 @@ class TableFiles:
                 _draft(path).unlink(missing_ok=True)
             raise
         self._sizes = {table: _draft(path).stat().st_size for table, path in self._paths.items()}
-        self._newer_from, self._has_drafts = {}, True
+        self._newer_from = {}
+        self._has_drafts = True
 
-    def snapshot(self) -> list[Any]:
-        return [self._sizes, self._pending, self._newer_from, self._has_drafts]
+    def snapshot(self) -> TablesSnapshot:
+        return TablesSnapshot(self._sizes, self._pending, self._newer_from, self._has_drafts)
 
-    def restore(self, saved: list[Any]) -> None:
+    def restore(self, saved: TablesSnapshot) -> None:
         """Go on from a snapshot. A table that it does not know starts empty."""
         sizes, pending, self._newer_from, self._has_drafts = saved
         self._sizes = dict.fromkeys(self._columns, 0) | sizes
@@ -128,7 +120,29 @@ class TableFiles:
             self._widen(table, found[table])
         self._has_drafts = True
 
+    def _write_at_end(self, table: str, text: str, *, durable: bool) -> int:
+        """Write text after what is known to be written, and return its size in bytes.
+
+        Anything else there is replaced, such as the rows of a step that a restart repeats.
+        """
+        path = self._paths[table]
+        data = text.encode(errors="replace")
+        try:
+            path.touch()
+            with path.open("r+b") as file:
+                file.seek(self._sizes[table])
+                file.write(data)
+                file.truncate()
+                if durable:
+                    os.fsync(file.fileno())
+        except OSError:
+            with contextlib.suppress(OSError):
+                os.truncate(path, self._sizes[table])  # leave no torn row
+            raise
+        return len(data)
+
     def _widen(self, table: str, old_names: Sequence[str]) -> None:
+        """Write a copy of a table that has today's columns."""
         path = self._paths[table]
         with path.open("rb") as source, _draft(path).open("wb") as draft:
             draft.write(self._headers[table].encode())

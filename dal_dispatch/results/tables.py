@@ -5,7 +5,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import astuple
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -47,9 +47,24 @@ POWER_FLOW_COLUMNS = {
 PHASE_COLUMNS = {"buses": "voltage_a_pu voltage_b_pu voltage_c_pu unbalance"}
 SITE_COLUMNS = {"buses": "served_kw served_kvar"}  # under ac, for the power flow of `merge`
 OUTCOMES = (  # the worst first
-    *("missing", "safe", "silent", "abandoned"),
-    *("deadline", "round_limit", "partitioned", "converged"),
+    "missing",
+    "safe",
+    "silent",
+    "abandoned",
+    "deadline",
+    "round_limit",
+    "partitioned",
+    "converged",
 )
+
+
+class _LinkRow(NamedTuple):
+    step: int
+    sender: str
+    receiver: str
+    sent: int | None
+    received: int | None
+    bytes: int | None
 
 
 def columns_of(case: Case, settings: Settings, *, is_site: bool = False) -> dict[str, list[str]]:
@@ -73,81 +88,39 @@ def worst_outcome(outcomes: Iterable[str]) -> str:
 def rows_of(
     record: StepRecord, case: Case, solve_seconds: float, site: Slice | None = None
 ) -> dict[str, list[Row]]:
-    """Every table's rows for one step. None is an empty cell, and so is one that a row lacks.
+    """Make every table's rows for one step. None is an empty cell, and so is one that a row lacks.
 
     The record of a `site` has the case of its SiteView.
     """
-    line_numbers = sorted(lines_of(site)) if site else None
-    step, delivery, reports, ac = record.step, record.delivery, record.reports, record.delivery.ac
-    lines, coupled_kw, transfer_kw = _lines(record, case, line_numbers)
+    step = record.step
+    numbers = sorted(lines_of(site)) if site else range(len(case.lines))
+    keys = [str(number) for number in numbers]  # of `case.lines` in the controllers' reports
+    ends = _union(record, "from_end_kw"), _union(record, "to_end_kw")
+    flows_kw = [[end[key] for end in ends if key in end] for key in keys]
     links = _links(record)
-    gaps: dict[int, float] = defaultdict(float)
-    for report in reports.values():
-        for round_, gap_kw in report.residuals_kw:
-            gaps[int(round_)] = max(gaps[int(round_)], gap_kw)
-    own = "plant" if line_numbers is None else f"site {next(iter(case.subsystems))}"
-    sources = {own: record.faults} | {f"subsystem {name}": r.faults for name, r in reports.items()}
-
-    outcomes = ["silent"] * len(record.silent) + [report.outcome for report in reports.values()]
-    outcome = "safe" if record.overridden else worst_outcome(outcomes)
-    summary = (
-        step,
-        max((report.rounds for report in reports.values()), default=0),
-        int(outcome == "converged"),
-        delivery.cost,
-        float(sum(delivery.shed_kw.values())),
-        coupled_kw,
-        math.hypot(*(report.local_imbalance_kw for report in reports.values())),
-        delivery.imbalance_kw,
-        transfer_kw,
-        solve_seconds,
-        outcome,
-        record.profile_step,
-        sum(delivery.load_kw.values()),
-        delivery.curtailed_kw,
-        sum(report.spill_kw for report in reports.values()),
-        record.agree_s,
-        sum(row[3] or 0 for row in links),
-        sum(row[5] or 0 for row in links),
-        ac and ac.losses_kw,
-        ac and ac.substation_kw,
-        record.time or None,
-        record.uncovered_kw,
-        record.replans,
-    )
-    by_unit = [_union(record, "setpoint_kw"), delivery.power_kw, delivery.soc]
-    if case.network == "ac":
-        by_unit += [_union(record, "setpoint_kvar"), delivery.power_kvar]
-    by_bus: list[Iterable[Any]] = [()] * len(case.buses)
-    if ac:
-        by_bus = [cells.values() for cells in bus_cells(ac)]
-    elif line_numbers is not None:
-        served = (delivery.served_kva.get(bus.id) for bus in case.buses)
-        by_bus = [() if kva is None else (None, kva.real, kva.imag) for kva in served]
+    own = f"site {site.name}" if site else "plant"
+    faults = {own: record.faults}
+    faults |= {f"subsystem {name}": report.faults for name, report in record.reports.items()}
     return {
-        "units": [
-            (step, u.id, u.kind, u.bus, *(table.get(u.id) for table in by_unit)) for u in case.units
-        ],
-        "lines": lines,
-        "buses": [
-            (step, bus.id, delivery.shed_kw.get(bus.id, 0.0), *cells)
-            for bus, cells in zip(case.buses, by_bus, strict=True)
-            if cells or bus.id in delivery.shed_kw
-        ],
-        "links": links,
-        "convergence": [(step, round_, gaps[round_]) for round_ in sorted(gaps)],
+        "units": _units(record, case),
+        "lines": _lines(record, case, keys, flows_kw),
+        "buses": _buses(record, case, is_site=site is not None),
+        "links": list(links),
+        "convergence": _convergence(record),
         "faults": [
-            (step, source, *item) for source, faults in sources.items() for item in faults.items()
+            (step, source, fault, count)
+            for source, counts in faults.items()
+            for fault, count in counts.items()
         ],
-        "events": [(step, own, *event) for event in record.events],
+        "events": [(step, own, kind, text) for kind, text in record.events],
         "states": [
             (step, unit, name, value)
-            for unit, values in delivery.unit_state.items()
+            for unit, values in record.delivery.unit_state.items()
             for name, value in values.items()
         ],
         "sensors": [(step, *astuple(value)) for value in _sensor_values(record, case, site)],
-        **_trades_and_bills(record, case, site),
-        "steps": [summary],
+        **_trades_and_bills(record, case, keys, site),
+        "steps": [_step(record, case, solve_seconds, flows_kw, links)],
     }
 
 
@@ -157,7 +130,8 @@ def line_cells(ac: "AcState") -> list[dict[str, float]]:
 
 
 def bus_cells(ac: "AcState") -> list[dict[str, float]]:
-    names, columns = ["voltage_pu", "outside_band_pu"], [ac.voltage_pu, ac.outside_band_pu]
+    names = ["voltage_pu", "outside_band_pu"]
+    columns = [ac.voltage_pu, ac.outside_band_pu]
     if ac.is_unbalanced:
         names += PHASE_COLUMNS["buses"].split()
         columns += [*ac.phase_voltage_pu.T, ac.unbalance]
@@ -166,11 +140,14 @@ def bus_cells(ac: "AcState") -> list[dict[str, float]]:
 
 def line_totals(case: Case, views: Sequence[Sequence[float]]) -> tuple[float, float]:
     """The norm of eq. 17 and the power that crosses boundaries, from each end's view of a line."""
-    owner, squares, transfer_kw = bus_owners(case), 0.0, 0.0
+    owner = bus_owners(case)
+    squares = 0.0
+    transfer_kw = 0.0
     for line, ends in zip(case.lines, views, strict=True):
         if ends:
             squares += 2 * (ends[0] - ends[-1]) ** 2  # eq. 17 lists a line once from each end
-            transfer_kw += abs(sum(ends) / len(ends)) * (owner[line.from_bus] != owner[line.to_bus])
+            if owner[line.from_bus] != owner[line.to_bus]:
+                transfer_kw += abs(sum(ends) / len(ends))
     return math.sqrt(squares), transfer_kw
 
 
@@ -178,35 +155,100 @@ def mean(values: Sequence[float]) -> float | None:
     return sum(values) / len(values) if values else None
 
 
+def _step(
+    record: StepRecord,
+    case: Case,
+    solve_seconds: float,
+    flows_kw: Sequence[Sequence[float]],
+    links: Sequence[_LinkRow],
+) -> Row:
+    delivery = record.delivery
+    reports = record.reports.values()
+    outcomes = ["silent"] * len(record.silent) + [report.outcome for report in reports]
+    outcome = "safe" if record.overridden else worst_outcome(outcomes)
+    coupled_kw, transfer_kw = line_totals(case, flows_kw)
+    cells = {
+        "step": record.step,
+        "iterations": max((report.rounds for report in reports), default=0),
+        "converged": int(outcome == "converged"),
+        "cost": delivery.cost,
+        "shed_kw": float(sum(delivery.shed_kw.values())),
+        "coupled_imbalance_kw": coupled_kw,
+        "local_imbalance_kw": math.hypot(*(report.local_imbalance_kw for report in reports)),
+        "system_imbalance_kw": delivery.imbalance_kw,
+        "transfer_kw": transfer_kw,
+        "solve_seconds": solve_seconds,
+        "outcome": outcome,
+        "profile_step": record.profile_step,
+        "load_kw": sum(delivery.load_kw.values()),
+        "curtailed_kw": delivery.curtailed_kw,
+        "spill_kw": sum(report.spill_kw for report in reports),
+        "agree_seconds": record.agree_s,
+        "messages": sum(link.sent or 0 for link in links),
+        "bytes": sum(link.bytes or 0 for link in links),
+        "losses_kw": delivery.ac.losses_kw if delivery.ac else None,
+        "substation_kw": delivery.ac.substation_kw if delivery.ac else None,
+        "time": record.time or None,
+        "uncovered_kw": record.uncovered_kw,
+        "replans": record.replans,
+    }
+    return tuple(cells.get(name) for name in COLUMNS["steps"].split())
+
+
+def _units(record: StepRecord, case: Case) -> list[Row]:
+    columns = [_union(record, "setpoint_kw"), record.delivery.power_kw, record.delivery.soc]
+    if case.network == "ac":
+        columns += [_union(record, "setpoint_kvar"), record.delivery.power_kvar]
+    return [
+        (record.step, unit.id, unit.kind, unit.bus, *(column.get(unit.id) for column in columns))
+        for unit in case.units
+    ]
+
+
 def _lines(
-    record: StepRecord, case: Case, numbers: Sequence[int] | None
-) -> tuple[list[Row], float, float]:
-    ends, ac = (_union(record, "from_end_kw"), _union(record, "to_end_kw")), record.delivery.ac
+    record: StepRecord, case: Case, keys: Sequence[str], flows_kw: Sequence[Sequence[float]]
+) -> list[Row]:
     prices = defaultdict(list)
     for report in record.reports.values():
         for key, price in report.price_per_kwh.items():
             prices[key].append(price)
-    keys = [str(number) for number in numbers or range(len(case.lines))]
-    views = [[end[key] for end in ends if key in end] for key in keys]
-    real = [cells.values() for cells in line_cells(ac)] if ac else [()] * len(keys)
-    rows = [
-        (
-            record.step,
-            line.from_bus,
-            line.to_bus,
-            mean(views[k]),
-            k,
-            mean(prices[keys[k]]),
-            *real[k],
-        )
+    rows: list[Row] = [
+        (record.step, line.from_bus, line.to_bus, mean(flows_kw[k]), k, mean(prices[keys[k]]))
         for k, line in enumerate(case.lines)
     ]
-    return rows, *line_totals(case, views)
+    if ac := record.delivery.ac:
+        return [(*row, *cells.values()) for row, cells in zip(rows, line_cells(ac), strict=True)]
+    return rows
 
 
-def _trades_and_bills(record: StepRecord, case: Case, site: Slice | None) -> dict[str, list[Row]]:
-    numbers = sorted(lines_of(site)) if site else range(len(case.lines))
-    places = {str(number): place for place, number in enumerate(numbers)}
+def _buses(record: StepRecord, case: Case, *, is_site: bool) -> list[Row]:
+    """A row for each bus that has a voltage, has shed load, or was served by a site."""
+    delivery = record.delivery
+    voltages = bus_cells(delivery.ac) if delivery.ac else None
+    rows: list[Row] = []
+    for k, bus in enumerate(case.buses):
+        row = (record.step, bus.id, delivery.shed_kw.get(bus.id, 0.0))
+        if voltages:
+            rows.append((*row, *voltages[k].values()))
+        elif is_site and (kva := delivery.served_kva.get(bus.id)) is not None:
+            rows.append((*row, None, kva.real, kva.imag))  # voltage_pu, and SITE_COLUMNS
+        elif bus.id in delivery.shed_kw:
+            rows.append(row)
+    return rows
+
+
+def _convergence(record: StepRecord) -> list[Row]:
+    gaps_kw: dict[int, float] = defaultdict(float)  # by round, the largest of any subsystem
+    for report in record.reports.values():
+        for round_, gap_kw in report.residuals_kw:
+            gaps_kw[int(round_)] = max(gaps_kw[int(round_)], gap_kw)
+    return [(record.step, round_, gaps_kw[round_]) for round_ in sorted(gaps_kw)]
+
+
+def _trades_and_bills(
+    record: StepRecord, case: Case, keys: Sequence[str], site: Slice | None
+) -> dict[str, list[Row]]:
+    places = {key: place for place, key in enumerate(keys)}
     trades = trade_rows(case, {places[line]: trade for line, trade in record.trades.items()})
     own_costs = {
         name: sum(record.delivery.cost_by_bus.get(bus, 0.0) for bus in case.subsystems[name])
@@ -229,16 +271,18 @@ def parts_of(case: Case) -> list[Slice]:
     return list(slices_of(case).values())
 
 
-def _links(record: StepRecord) -> list[Row]:
-    rows: list[Row] = []
+def _links(record: StepRecord) -> list[_LinkRow]:
+    rows = []
     for name, report in record.reports.items():
         for other, (sent, received, size) in report.traffic.items():
             theirs = record.reports[other].traffic.get(name) if other in record.reports else None
-            rows.append((record.step, name, other, sent, theirs and theirs[1], size))
+            _, they_received, _ = theirs or (None, None, None)
+            rows.append(_LinkRow(record.step, name, other, sent, they_received, size))
             if other not in record.reports and other not in record.silent:  # another site
-                rows.append((record.step, other, name, None, received, None))
+                rows.append(_LinkRow(record.step, other, name, None, received, None))
     return rows
 
 
 def _union(record: StepRecord, table: str) -> dict[str, float]:
+    """Join one table of all the controllers' reports."""
     return {k: v for report in record.reports.values() for k, v in getattr(report, table).items()}

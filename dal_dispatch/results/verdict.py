@@ -12,7 +12,9 @@ _MOST_LISTED = 5
 
 def verdict(summary: Mapping[str, Any]) -> list[str]:
     """Describe a run from its summary, with a line for each thing that went wrong."""
-    steps, cost, central = summary["steps"], summary["total_cost"], summary["central_cost"]
+    steps = summary["steps"]
+    cost = summary["total_cost"]
+    central = summary["central_cost"]
     lines = [
         f"case      {printable(summary['case'])}, {summary['algorithm']}, {steps} steps "
         f"in {summary['wall_seconds']:.1f} s ({summary['status']})",
@@ -44,7 +46,7 @@ def verdict(summary: Mapping[str, Any]) -> list[str]:
     for quantity, errors in summary.get("model_errors", {}).items():
         places = _largest_first(errors)
         worst = [_error_in_words(quantity, place, errors[place]) for place in places[:_MOST_LISTED]]
-        rest = f", and at {len(places) - len(worst)} more" if places[_MOST_LISTED:] else ""
+        rest = f", and at {len(places) - len(worst)} more" if len(places) > len(worst) else ""
         lines.append(f"DISAGREE  measured less modelled: {', '.join(worst)}{rest}: see sensors.csv")
     if buses := summary.get("voltage_violations"):
         worst = [f"{bus} by {buses[bus]:+.3f} p.u." for bus in _largest_first(buses)]

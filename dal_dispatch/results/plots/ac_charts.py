@@ -1,6 +1,6 @@
 """Charts of voltages, unbalance, loading, losses and reactive power. Each may stay empty."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -21,7 +21,7 @@ _OUTSIDE: dict[str, Any] = {"color": ALARM, "ls": "", "marker": "o", "ms": 3.5, 
 
 
 def violations_pu(run: Run) -> Array:
-    """How far each bus is outside its band in each step, or 0 where the plant lets it pass."""
+    """How far each bus is outside its band in each step. Within the plant's margin, that is 0."""
     outside_pu = np.nan_to_num(run.outside_band_pu).round(9)
     return outside_pu * is_outside_band(run.case, outside_pu)  # type: ignore[arg-type]
 
@@ -34,7 +34,8 @@ def voltages(axes: Axes, run: Run) -> None:
     phases = run.phase_voltage_pu
     lowest, highest = np.fmin.reduce(phases, (1, 2)), np.fmax.reduce(phases, (1, 2))
     timeline.area(lowest, highest, color=PALETTE[0], alpha=0.22, label="all buses")
-    for number, (bus, phase) in enumerate(dict.fromkeys(place[1:] for place in _extremes(run))):
+    shown = dict.fromkeys((extreme.bus, extreme.phase) for extreme in _extremes(run))
+    for number, (bus, phase) in enumerate(shown):
         label = f"bus {plain(run.case.buses[bus].id, 10)}"
         if phases.shape[2] > 1:
             label += f", {PHASES[phase]}"
@@ -58,12 +59,16 @@ def profile(axes: Axes, run: Run) -> None:
     if np.isnan(run.voltage_pu).all():
         return
     places, parents = place_buses(run.case)
-    distance, buses = places[:, 0], np.arange(len(parents))
+    distance = places[:, 0]
+    buses = np.arange(len(parents))
+    # Each line is three points: the parent, the bus, and a NaN that lifts the pen.
     lines = np.column_stack([np.where(np.array(parents) < 0, buses, parents), buses, buses])
-    pen_up, outside_pu = np.array([0, 0, np.nan]), violations_pu(run)
-    rows = list(dict.fromkeys(row for row, _, _ in _extremes(run)))
+    pen_up = np.array([0, 0, np.nan])
+    outside_pu = violations_pu(run)
+    rows = list(dict.fromkeys(extreme.row for extreme in _extremes(run)))
     phases = run.phase_voltage_pu
     has_phases = phases.shape[2] > 1
+    most_marked = 50 if has_phases else 150
     for number, row in enumerate(rows):
         label = f"at {run.clock.name(run.steps['step'][row])}"
         dashes = ":" if has_phases and number else "-"
@@ -74,7 +79,7 @@ def profile(axes: Axes, run: Run) -> None:
                 color=colour(phase if has_phases else number),
                 lw=1.1,
                 ls=dashes,
-                marker="." if len(buses) <= (50 if has_phases else 150) else "",
+                marker="." if len(buses) <= most_marked else "",
                 ms=4,
                 label=None if has_phases else label,
                 rasterized=len(buses) > 1000,
@@ -107,9 +112,8 @@ def unbalance(axes: Axes, run: Run) -> None:
         return
     timeline = Timeline(axes, run)
     spread_pu = np.fmax.reduce(phases, axis=2) - np.fmin.reduce(phases, axis=2)
-    for number, (name, values) in enumerate(
-        {"unbalance": run.unbalance, "spread": spread_pu}.items()
-    ):
+    curves = {"unbalance": run.unbalance, "spread": spread_pu}
+    for number, (name, values) in enumerate(curves.items()):
         if np.isfinite(values).any():
             worst = run.case.buses[np.nanargmax(values) % len(run.case.buses)]
             label = f"{name}, most at bus {plain(worst.id, 10)}"
@@ -140,7 +144,7 @@ def losses(axes: Axes, run: Run) -> None:
         return
     timeline = Timeline(axes, run)
     label = f"{np.nansum(losses_kw) * run.case.step_hours:,.1f} kWh in these steps"
-    timeline.area(0 * losses_kw, losses_kw, color=PALETTE[5], alpha=0.75, label=label)
+    timeline.area(np.zeros_like(losses_kw), losses_kw, color=PALETTE[5], alpha=0.75, label=label)
     timeline.mark_unknown(np.isnan(losses_kw), "unknown")
     timeline.finish("kW")
 
@@ -154,11 +158,17 @@ def reactive_power(axes: Axes, run: Run) -> None:
     timeline.finish("kvar")
 
 
-def _extremes(run: Run) -> list[tuple[int, ...]]:
-    """The row, the bus and the phase of the lowest voltage, and of the highest."""
+class _Extreme(NamedTuple):
+    row: int
+    bus: int
+    phase: int
+
+
+def _extremes(run: Run) -> list[_Extreme]:
+    """Where the lowest voltage is, and where the highest."""
     phases = run.phase_voltage_pu
     places = dict.fromkeys((np.nanargmin(phases), np.nanargmax(phases)))
-    return [tuple(map(int, np.unravel_index(place, phases.shape))) for place in places]
+    return [_Extreme._make(map(int, np.unravel_index(place, phases.shape))) for place in places]
 
 
 def _draw_band(axes: Axes, run: Run) -> None:

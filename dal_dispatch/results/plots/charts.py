@@ -31,7 +31,8 @@ MOST_LINKS = 14
 
 def dispatch(axes: Axes, run: Run) -> None:
     """Supply stacked above zero, what units take below it, and the load over them."""
-    timeline, others = Timeline(axes, run), {"shed": (ALARM, run.steps["shed_kw"])}
+    timeline = Timeline(axes, run)
+    others = {"shed": (ALARM, run.steps["shed_kw"])}
     if absent := run.summary["missing_sites"]:
         is_far = {bus: name in absent for bus, name in bus_owners(run.case).items()}
         inward = np.array([is_far[line.from_bus] - is_far[line.to_bus] for line in run.case.lines])
@@ -50,7 +51,7 @@ def stack_by_kind(
     kinds = np.array([unit.kind for unit in timeline.run.case.units])
     layers = [(in_words(kind), shade, powers[:, kinds == kind]) for kind, shade in KINDS.items()]
     layers += [(name, shade, values[:, None]) for name, (shade, values) in others.items()]
-    above, below = np.zeros((2, len(powers)))
+    above = below = np.zeros(len(powers))
     for name, shade, values in layers:
         if np.abs(known := np.nan_to_num(values)).max(initial=0) > 1e-3:
             top, bottom = above + known.clip(min=0).sum(1), below + known.clip(max=0).sum(1)
@@ -85,7 +86,7 @@ def state_of_charge(axes: Axes, run: Run) -> None:
 
 def unit_states(axes: Axes, run: Run, name: str) -> None:
     """Draw the state variable of this name for every unit that has it, with the unit's band."""
-    columns = [column for column, state in enumerate(run.states) if state[1] == name]
+    columns = [column for column, (_, variable) in enumerate(run.states) if variable == name]
     if np.isnan(after := run.state_values[:, columns]).all():
         return
     units = [run.case.units[run.states[column][0]] for column in columns]
@@ -120,7 +121,8 @@ def boundary_flows(axes: Axes, run: Run) -> None:
 
 def bills(axes: Axes, run: Run) -> None:
     """Each subsystem's bill in each step: the largest in colour, and the others in grey."""
-    names, known = list(run.case.subsystems), np.flatnonzero(np.isfinite(run.bills).any(axis=0))
+    names = list(run.case.subsystems)
+    known = np.flatnonzero(np.isfinite(run.bills).any(axis=0))
     if len(names) < 2 or not len(known):
         return
     timeline = Timeline(axes, run)
@@ -135,7 +137,8 @@ def bills(axes: Axes, run: Run) -> None:
 
 def boundary_prices(axes: Axes, run: Run) -> None:
     prices = np.abs(run.price_per_kwh[np.isfinite(run.price_per_kwh)])
-    if prices.size and prices.max() > 20 * (usual := np.median(prices)) > 0:
+    usual = np.median(prices) if prices.size else 0.0
+    if usual > 0 and prices.max() > 20 * usual:
         # Scarcity multiplies a price a hundredfold, which would flatten all the others.
         axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(usual)), linscale=0.3)
         axes.yaxis.set_major_formatter("{x:g}")
@@ -164,9 +167,10 @@ def _boundary(axes: Axes, run: Run, values: Array, unit: str) -> None:
 
 
 def rounds(axes: Axes, run: Run) -> None:
-    counts, missed = run.steps["iterations"], run.steps["outcome"] != "converged"
+    counts = run.steps["iterations"]
+    missed = run.steps["outcome"] != "converged"
     timeline = Timeline(axes, run)
-    timeline.area(0 * counts, counts, color=PALETTE[0], alpha=0.75, label="rounds")
+    timeline.area(np.zeros_like(counts), counts, color=PALETTE[0], alpha=0.75, label="rounds")
     axes.axhline(counts.mean(), color=INK, lw=1, ls="--", label=f"mean {counts.mean():,.1f}")
     if missed.any():
         middles = timeline.at(run.steps["step"][missed] + 0.5)
@@ -185,7 +189,7 @@ def convergence(axes: Axes, run: Run, step: int | None = None) -> None:
         tolerance = run.summary["tolerance"]
         gap_kw = np.maximum(gap_kw, tolerance * 1e-6)  # an exact zero has no logarithm
         label = f"step {step}, at {run.clock.name(step)}"
-        axes.semilogy(round_, gap_kw, marker="o" * (len(round_) < 60), ms=3, label=label)
+        axes.semilogy(round_, gap_kw, marker="o" if len(round_) < 60 else "", ms=3, label=label)
         axes.axhline(tolerance, color=INK, lw=1, ls="--", label=f"tolerance {tolerance:.3g} kW")
         axes.set(xlabel="round", ylabel="largest disagreement, kW", xlim=(0, None))
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -1,7 +1,7 @@
 """The network as a one-line diagram or a map: subsystems, units, and how hard each line worked."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -30,12 +30,21 @@ from dal_dispatch.results.plots.style import (
 from dal_dispatch.results.run import Run
 
 AT_LIMIT = 0.99
-_LOADINGS = {  # the least share of its limit that a line reached: label, colour, width, dashes
-    -math.inf: ("flow unknown", "#7b8794", 1.0, ":"),
-    0.0: ("below 70% of limit", "#7b8794", 1.0, "-"),
-    0.7: ("above 70%", INK, 1.9, "-"),
-    AT_LIMIT: ("at its limit", ALARM, 2.2, "-"),
-    1 + LOADING_MARGIN: ("overloaded", ALARM, 4.0, "-"),
+
+
+class _Pen(NamedTuple):
+    label: str
+    colour: str
+    width: float
+    dashes: str = "-"
+
+
+_LOADINGS = {  # by the least share of its limit that a line reached
+    -math.inf: _Pen("flow unknown", "#7b8794", 1.0, ":"),
+    0.0: _Pen("below 70% of limit", "#7b8794", 1.0),
+    0.7: _Pen("above 70%", INK, 1.9),
+    AT_LIMIT: _Pen("at its limit", ALARM, 2.2),
+    1 + LOADING_MARGIN: _Pen("overloaded", ALARM, 4.0),
 }
 
 
@@ -46,12 +55,16 @@ def peak_loading(run: Run) -> Array:
 
 
 def draw_feeder(case: Case, peaks: Array | None = None, width: float = 12.4) -> Figure:
-    """Without the lines' peak loadings, all lines look alike. The width is in inches."""
+    """Draw a network, with its lines marked by their peak loadings if those are given.
+
+    The width is in inches.
+    """
     places, parents = place_buses(case)
     on_map = place_on_map(case, parents)
     if on_map is not None:
         places = on_map
-    named = [plain(name, 12) for name in case.subsystems if len(case.subsystems) <= len(PALETTE)]
+    has_own_colours = len(case.subsystems) <= len(PALETTE)
+    named = [plain(name, 12) for name in case.subsystems] if has_own_colours else []
     legend_inches = (3.8 if peaks is None else 7.4) + sum(0.4 + 0.08 * len(n) for n in named)
     legend_rows = math.ceil(legend_inches / (width - 0.4))
     columns, rows = np.ptp(places, axis=0) + 1
@@ -66,7 +79,7 @@ def draw_feeder(case: Case, peaks: Array | None = None, width: float = 12.4) -> 
     axes.set_xlim(-margin, columns - 0.9 + margin)
     axes.set_ylim(places[:, 1].min() - 0.6, places[:, 1].max() + 0.6)
     axes.set_axis_off()
-    # Points between two buses, which everything is sized by.
+    # The distance between two buses in points, by which all marks and texts are sized.
     room = min(72 * width / columns, 72 * height / rows, 36)
 
     number = {bus.id: k for k, bus in enumerate(case.buses)}
@@ -99,7 +112,8 @@ def _draw_subsystems(
         if owner[line.from_bus] == owner[line.to_bus]:
             bands[owner[line.to_bus]] += [route, pen_up]
     for k, (name, buses) in enumerate(case.subsystems.items()):
-        band, spots = np.vstack(bands[name]).T, np.array([places[bus] for bus in buses]).T
+        band = np.vstack(bands[name]).T
+        spots = np.array([places[bus] for bus in buses]).T
         axes.plot(*band, color=colour(k), alpha=0.22, lw=max(room / 2, 3), solid_capstyle="round")
         axes.plot(*spots, "o", color=colour(k), ms=max(room / 4.5, 1.8), mew=0, zorder=4)
         if len(case.subsystems) > len(PALETTE):  # colours repeat, so a legend would not do
@@ -109,16 +123,16 @@ def _draw_subsystems(
 
 
 def _draw_lines(axes: Axes, peaks: Array | None, routes: list[Array], room: float) -> list[Line2D]:
-    """Each line by its highest loading. Returns the legend's entries."""
+    """Draw each line by its highest loading. Returns the legend's entries."""
     peaks = np.zeros(len(routes)) if peaks is None else np.nan_to_num(peaks, nan=-1)
     grades = np.digitize(peaks, list(_LOADINGS)) - 1
     handles = []
-    for grade, (label, shade, thickness, dashes) in enumerate(_LOADINGS.values()):
+    for grade, pen in enumerate(_LOADINGS.values()):
         if chosen := [routes[k] for k in np.flatnonzero(grades == grade)]:
-            look: dict[str, Any] = {"color": shade, "linestyle": dashes}
-            scaled = thickness * min(1, max(0.5, room / 16))
+            look: dict[str, Any] = {"color": pen.colour, "linestyle": pen.dashes}
+            scaled = pen.width * min(1, max(0.5, room / 16))
             axes.add_collection(LineCollection(chosen, linewidths=scaled, zorder=3, **look))
-            handles.append(Line2D([], [], lw=thickness, label=label, **look))
+            handles.append(Line2D([], [], lw=pen.width, label=pen.label, **look))
     return handles if peaks.any() else []
 
 
@@ -140,19 +154,20 @@ def _beside(axes: Axes, right_pt: float, up_pt: float) -> Transform:
 
 
 def _draw_units(axes: Axes, case: Case, places: dict[str, Array], room: float) -> list[Line2D]:
-    """A mark for each kind of unit at a bus, in a row above it. Returns the legend's entries."""
+    """Mark each kind of unit at a bus, in a row above it. Returns the legend's entries."""
     size = max(room / 4.4, 3)
-    kinds_at: dict[str, list[str]] = {}
-    for bus, kind in dict.fromkeys((unit.bus, unit.kind) for unit in case.units):
-        kinds_at.setdefault(bus, []).append(kind)
+    slots: dict[str, dict[str, int]] = {}  # each mark's place in its row, by bus and kind
+    for unit in case.units:
+        row = slots.setdefault(unit.bus, {})
+        row.setdefault(unit.kind, len(row))
     handles = []
     for kind, marker in MARKERS.items():
         look: dict[str, Any] = {"marker": marker, "mfc": KINDS[kind], "mec": INK, "mew": 0.5}
         for slot in range(len(MARKERS)):
-            buses = [bus for bus, kinds in kinds_at.items() if kinds[slot : slot + 1] == [kind]]
+            buses = [bus for bus, row in slots.items() if row.get(kind) == slot]
             shift = _beside(axes, size * (0.9 + 1.2 * slot), 1.5 * size)
             spots = np.array([places[bus] for bus in buses]).reshape(-1, 2).T
             axes.plot(*spots, ls="", transform=shift, ms=size, zorder=5, clip_on=False, **look)
-        if any(kind in kinds for kinds in kinds_at.values()):
+        if any(kind in row for row in slots.values()):
             handles.append(Line2D([], [], ls="", ms=6.5, label=in_words(kind), **look))
     return handles

@@ -20,7 +20,8 @@ def place_buses(case: Case) -> tuple[Array, list[int]]:
     children = defaultdict(list)
     for bus, parent in enumerate(parents):
         children[parent].append(bus)
-    places, top = np.zeros((len(parents), 2)), 0.0
+    places = np.zeros((len(parents), 2))
+    top = 0.0
     for root in roots:
         island = _place_tree(root, children)
         rows = [row for _, row in island.values()]
@@ -52,21 +53,24 @@ def place_on_map(case: Case, parents: list[int]) -> Array | None:
 
 
 def _spanning_forest(case: Case) -> tuple[list[int], list[int]]:
-    """Shortest paths from each island's grid connection, which cross few boundaries."""
+    """Return each bus's parent and each island's root, which is its grid connection if it has one.
+
+    The paths from a root cross as few boundaries as they can.
+    """
     number = {bus.id: k for k, bus in enumerate(case.buses)}
     owner = bus_owners(case)
     lengths = dok_matrix((len(number), len(number)))
     for line in case.lines:
         inside = owner[line.from_bus] == owner[line.to_bus]
         lengths[number[line.from_bus], number[line.to_bus]] = 1 if inside else len(number)
-    island_of = csgraph.connected_components(lengths.tocsr(), directed=False)[1]
+    _, island_of = csgraph.connected_components(lengths.tocsr(), directed=False)
     roots: dict[int, int] = {}
     for bus in (*(number[unit.bus] for unit in case.grid), *number.values()):
         roots.setdefault(island_of[bus], bus)
-    paths = csgraph.dijkstra(
+    _, parents, _ = csgraph.dijkstra(
         lengths.tocsr(), False, list(roots.values()), return_predecessors=True, min_only=True
     )
-    return paths[1].tolist(), list(roots.values())
+    return parents.tolist(), list(roots.values())
 
 
 def _place_tree(root: int, children: dict[int, list[int]]) -> dict[int, tuple[int, int]]:
@@ -87,8 +91,10 @@ def _place_tree(root: int, children: dict[int, list[int]]) -> dict[int, tuple[in
         row = 0
         if first != root:
             span = slice(start - 1, start + reach[first])
-            side = side or (1 if taken[1][span].max() <= taken[-1][span].max() else -1)
-            row = taken[side][span] = taken[side][span].max() + 1
+            if not side:  # a branch of the trunk goes to the side with more room
+                side = 1 if taken[1][span].max() <= taken[-1][span].max() else -1
+            row = taken[side][span].max() + 1
+            taken[side][span] = row
         path = [first]
         for column, bus in enumerate(path, start):
             places[bus] = (column, side * row)

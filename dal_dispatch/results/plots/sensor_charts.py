@@ -63,7 +63,7 @@ def _draw(timeline: Timeline, sensors: Sequence[int], scales: Sequence[float]) -
 
 def _mark_violations(timeline: Timeline, unit: str, scale: float) -> None:
     """Mark the worst amounts of that unit, which may have been over by the end of their step."""
-    steps = {*timeline.run.steps["step"]}
+    steps = set(timeline.run.steps["step"])
     marks = [
         (fault.step + 0.5, scale * found.number)
         for fault in timeline.run.faults

@@ -1,4 +1,4 @@
-"""The look that all figures share, and their way into a page or a file."""
+"""The look that all figures share, and functions that save them as SVG or PNG."""
 
 import contextlib
 import io
@@ -20,8 +20,16 @@ from dal_dispatch.units.unit import Unit
 INK, MUTED, FAINT, ALARM = "#1f2933", "#616e7c", "#c5ccd4", "#d1342f"
 # No red: that is kept for what went wrong.
 PALETTE = (
-    *("#2f6fb7", "#e8890c", "#2a9d6f", "#8e5bb5", "#1fb0c9"),
-    *("#9c6644", "#dd6fae", "#9aa81f", "#3b4a8c", "#d9b21b"),
+    "#2f6fb7",
+    "#e8890c",
+    "#2a9d6f",
+    "#8e5bb5",
+    "#1fb0c9",
+    "#9c6644",
+    "#dd6fae",
+    "#9aa81f",
+    "#3b4a8c",
+    "#d9b21b",
 )
 # Each kind of unit takes the next colour and marker, in the order in which a case lists them.
 _KIND_COLOURS = ("#7b8794", "#2f6fb7", "#2a9d6f", "#f2b632", *PALETTE[3:])
@@ -77,7 +85,7 @@ def in_words(kind: str) -> str:
 
 
 def plain(name: str, width: int = 18) -> str:
-    """A user's name as a label. Matplotlib reads $...$ as a formula, and hides _names."""
+    """Escape a user's name for a label. Matplotlib reads $...$ as a formula, and hides _names."""
     text = printable(name, width).replace("$", r"\$")
     return "\u200b" + text if text.startswith("_") else text
 

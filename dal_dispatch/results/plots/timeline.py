@@ -22,7 +22,10 @@ class Timeline:
 
     def __init__(self, axes: Axes, run: Run, beside: "Timeline | None" = None) -> None:
         """A run that is drawn `beside` one from another date is moved there by whole days."""
-        self.axes, self.run, self._steps, self._shift_days = axes, run, run.steps["step"], 0.0
+        self.axes = axes
+        self.run = run
+        self._steps = run.steps["step"]
+        self._shift_days = 0.0
         if beside and (self._ends[0] > beside._ends[1] or self._ends[1] < beside._ends[0]):
             own, other = (t.run.clock.moment(t._steps[0]) for t in (self, beside))
             apart = other.date() - own.date()
@@ -40,7 +43,7 @@ class Timeline:
         return self.run.clock.start_s(steps) / DAY_S + self._shift_days
 
     def curve(self, values: Array, at_ends: Array | None = None, **look: Any) -> list[Line2D]:
-        """Values that hold through their step, or that move on to those `at_ends`."""
+        """Draw values that hold through their step, or that move on to those `at_ends`."""
         look.setdefault("lw", 1.3 if len(values) < 500 else 0.7)
         points = self._paired(values, values if at_ends is None else at_ends)
         return self.axes.plot(self._edges, points, **look)
@@ -59,7 +62,7 @@ class Timeline:
         )
 
     def include_zero(self) -> None:
-        """So that the scale does not magnify mere rounding."""
+        """Make the vertical axis include zero, so that it does not magnify mere rounding."""
         self.axes.axhline(0, color=FAINT, lw=0.8)
         self.axes.update_datalim([(self._ends[0], 0)])
 
@@ -119,8 +122,9 @@ class Timeline:
             )
 
     def _add_ticks(self) -> None:
-        """Times of day, with the day under the first one and under each midnight."""
-        clock, (first, last) = self.run.clock, num2date(self.axes.get_xlim(), self.run.clock.zone)
+        """Label the times of day, with the day under the first one and under each midnight."""
+        clock = self.run.clock
+        first, last = num2date(self.axes.get_xlim(), clock.zone)
         locator = AutoDateLocator(
             clock.zone, minticks=3, maxticks=9 if last - first > timedelta(minutes=3) else 7
         )
@@ -128,9 +132,11 @@ class Timeline:
         moments = [m for m in num2date(ticks, clock.zone) if first <= m <= last]
         has_seconds = any(moment.second for moment in moments)
         has_days = clock.is_dated or last - first > timedelta(days=1)
-        labels, day = [], None
+        labels = []
+        day = None
         for moment in moments:
             time = moment.strftime("%H:%M:%S" if has_seconds else "%H:%M")
-            is_new_day, day = moment.date() != day, moment.date()
+            is_new_day = moment.date() != day
+            day = moment.date()
             labels.append(f"{time}\n{clock.day(moment)}" if has_days and is_new_day else time)
         self.axes.set_xticks([moment.timestamp() / DAY_S for moment in moments], labels)

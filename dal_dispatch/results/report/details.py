@@ -35,8 +35,8 @@ class Table(NamedTuple):
     title: str
     header: Sequence[str]
     rows: Rows
-    left_out: int
-    is_alarm: bool
+    is_alarm: bool = False
+    left_out: int = 0  # rows
 
 
 def settings_of(run: Run) -> dict[str, str]:
@@ -54,33 +54,34 @@ def differences(runs: Iterable[Run]) -> dict[str, list[str]]:
 
 def tables(run: Run) -> list[Table]:
     """The details behind the verdict, the worst first. Those with nothing to say are left out."""
-    found: dict[str, tuple[Sequence[str], Rows, bool]] = {
-        "Measured violations": (("Limit", "Worst", "Steps"), _violations(run), True),
-        "Where the model disagrees": (
+    alarms = [
+        Table("Measured violations", ("Limit", "Worst", "Steps"), _violations(run)),
+        Table(
+            "Where the model disagrees",
             ("Sensor", "Measured", "Modelled", "At", "Step"),
             _disagreements(run),
-            True,
         ),
-        "Steps that missed": (("Outcome", "Steps"), _missed(run), True),
-        "Gaps in the record": (("Steps", "From", "Until"), _gaps(run), True),
-        "Outside the voltage band": (
-            ("Bus", "Band", "Worst p.u.", "At", "Steps"),
-            _outside(run),
-            True,
+        Table("Steps that missed", ("Outcome", "Steps"), _missed(run)),
+        Table("Gaps in the record", ("Steps", "From", "Until"), _gaps(run)),
+        Table(
+            "Outside the voltage band", ("Bus", "Band", "Worst p.u.", "At", "Steps"), _outside(run)
         ),
-        "Faults": (("Source", "Fault", "Count", "Steps"), _faults(run), True),
-        "Load shed": (("Bus", "kWh", "Steps"), _shed(run), True),
-        "Bills": (_BILL_HEADER, _bills(run), False),
-        "Events": (("Step", "At", "Source", "Kind", "What happened"), _events(run), False),
-        "Sensors": (("Sensor", "Limits", "Nearest to them", "Modelled then"), _sensors(run), False),
-        "Units": (*_units(run), False),
-        "Lines": (*_lines(run), False),
-        "Settings": (("Setting", "Value"), list(settings_of(run).items()), False),
-    }
+        Table("Faults", ("Source", "Fault", "Count", "Steps"), _faults(run)),
+        Table("Load shed", ("Bus", "kWh", "Steps"), _shed(run)),
+    ]
+    found = [
+        *(table._replace(is_alarm=True) for table in alarms),
+        Table("Bills", _BILL_HEADER, _bills(run)),
+        Table("Events", ("Step", "At", "Source", "Kind", "What happened"), _events(run)),
+        Table("Sensors", ("Sensor", "Limits", "Nearest to them", "Modelled then"), _sensors(run)),
+        _units(run),
+        _lines(run),
+        Table("Settings", ("Setting", "Value"), list(settings_of(run).items())),
+    ]
     return [
-        Table(title, header, rows[:_MOST_ROWS], len(rows[_MOST_ROWS:]), is_alarm)
-        for title, (header, rows, is_alarm) in found.items()
-        if rows
+        table._replace(rows=table.rows[:_MOST_ROWS], left_out=len(table.rows[_MOST_ROWS:]))
+        for table in found
+        if table.rows
     ]
 
 
@@ -110,7 +111,7 @@ def _measured_and_modelled(value: SensorValue) -> tuple[str, str]:
 
 def _missed(run: Run) -> Rows:
     step, outcome = run.steps["step"], run.steps["outcome"]
-    return [(name, _spans(step[outcome == name])) for name in sorted({*outcome} - {"converged"})]
+    return [(name, _spans(step[outcome == name])) for name in sorted(set(outcome) - {"converged"})]
 
 
 def _gaps(run: Run) -> Rows:
@@ -121,7 +122,8 @@ def _gaps(run: Run) -> Rows:
 
 
 def _outside(run: Run) -> Rows:
-    outside_pu, steps = np.abs(violations_pu(run)), run.steps["step"]
+    outside_pu = np.abs(violations_pu(run))
+    steps = run.steps["step"]
     worst_pu = outside_pu.max(axis=0, initial=0)
     return [
         (
@@ -176,52 +178,47 @@ def _shed(run: Run) -> Rows:
     ]
 
 
-def _units(run: Run) -> tuple[Sequence[str], Rows]:
-    kw, hours = run.power_kw, run.case.step_hours
+def _units(run: Run) -> Table:
+    units = run.case.units
+    out_kwh = _total(run.power_kw.clip(min=0)) * run.case.step_hours
+    in_kwh = _total((-run.power_kw).clip(min=0)) * run.case.step_hours
     columns = {
-        "kWh out": _total(kw.clip(min=0)) * hours,
-        "kWh in": _total((-kw).clip(min=0)) * hours,
-        "Peak kW": _peak(kw),
+        "Unit": [unit.id for unit in units],
+        "Kind": [unit.kind for unit in units],
+        "Bus": [unit.bus for unit in units],
+        "kWh out": _figures(out_kwh),
+        "kWh in": _figures(in_kwh),
+        "Peak kW": _figures(_peak(run.power_kw)),
     }
     if np.isfinite(run.power_kvar).any():
-        columns["Peak kvar"] = _peak(run.power_kvar)
-    units, unknown = run.case.units, np.isnan(kw).sum(axis=0)
-    rows = [
-        (
-            *(units[k].id, units[k].kind, units[k].bus),
-            *(_figure(values[k]) for values in columns.values()),
-            *[f"{unknown[k]:,}"] * bool(unknown.any()),
-        )
-        for k in np.argsort(-columns["kWh out"], kind="stable")
-    ]
-    return ("Unit", "Kind", "Bus", *columns, *["Steps unknown"] * bool(unknown.any())), rows
+        columns["Peak kvar"] = _figures(_peak(run.power_kvar))
+    if (unknown := np.isnan(run.power_kw).sum(axis=0)).any():
+        columns["Steps unknown"] = [f"{count:,}" for count in unknown]
+    return _from_columns("Units", columns, np.argsort(-out_kwh, kind="stable"))
 
 
-def _lines(run: Run) -> tuple[Sequence[str], Rows]:
-    lines, has_flow = run.case.lines, bool(np.isfinite(run.ac_flow_kw).any())
-    peak, full = peak_loading(run), (run.loading >= AT_LIMIT).sum(axis=0)
+def _lines(run: Run) -> Table:
+    lines = run.case.lines
+    has_flow = bool(np.isfinite(run.ac_flow_kw).any())
+    peak = peak_loading(run)
+    full = (run.loading >= AT_LIMIT).sum(axis=0)
     peak_kw = _peak(run.ac_flow_kw if has_flow else run.flow_kw)
-    lost_kwh = _total(run.loss_kw) * run.case.step_hours
     is_limited = np.isfinite(run.loading).any(axis=0) | np.isfinite([s.max_kw for s in lines])
-    rows = [
-        (
-            lines[k].from_bus,
-            lines[k].to_bus,
-            _figure(peak_kw[k]),
-            _figure(peak[k], ".0%") if is_limited[k] else "no limit",
-            f"{full[k]:,}",
-            *[_figure(lost_kwh[k])] * has_flow,
-        )
-        for k in np.lexsort((-peak_kw, -peak, -full))
-    ]
-    return (
-        "From",
-        "To",
-        "Peak kW",
-        "Of its limit",
-        "Steps at limit",
-        *["kWh lost"] * has_flow,
-    ), rows
+    shares = zip(_figures(peak, ".0%"), is_limited, strict=True)
+    columns = {
+        "From": [line.from_bus for line in lines],
+        "To": [line.to_bus for line in lines],
+        "Peak kW": _figures(peak_kw),
+        "Of its limit": [share if has_limit else "no limit" for share, has_limit in shares],
+        "Steps at limit": [f"{count:,}" for count in full],
+    }
+    if has_flow:
+        columns["kWh lost"] = _figures(_total(run.loss_kw) * run.case.step_hours)
+    return _from_columns("Lines", columns, np.lexsort((-peak_kw, -peak, -full)))
+
+
+def _from_columns(title: str, columns: Mapping[str, Sequence[str]], order: Iterable[int]) -> Table:
+    return Table(title, list(columns), [tuple(one[k] for one in columns.values()) for k in order])
 
 
 def _total(values: Array) -> Array:
@@ -233,8 +230,8 @@ def _peak(values: Array) -> Array:
     return np.fmax.reduce(np.abs(values), axis=0, initial=np.nan)
 
 
-def _figure(value: float, form: str = ",.1f") -> str:
-    return "unknown" if np.isnan(value) else format(round(value, 6) + 0.0, form)
+def _figures(values: Array, form: str = ",.1f") -> list[str]:
+    return ["unknown" if np.isnan(x) else format(round(x, 6) + 0.0, form) for x in values]
 
 
 def _spans(steps: Iterable[float]) -> str:

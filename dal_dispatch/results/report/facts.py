@@ -1,7 +1,7 @@
 """What a report says in words: its verdict."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
@@ -17,6 +17,7 @@ from dal_dispatch.results.summary import cost_gap
 from dal_dispatch.state import SensorValue
 
 _NEAR = 1e-3  # a cost this close to the central one counts as equal to it
+_LEAST_KWH = 0.05  # Less than this is shown as 0.0, and so is not mentioned.
 
 
 class Finding(NamedTuple):
@@ -27,41 +28,37 @@ class Finding(NamedTuple):
 
 
 def about(run: Run) -> str:
+    """The line under a report's title, which says what was run."""
     case, summary = run.case, run.summary
-    sites = summary["sites"]
-    return (
-        f"{'sites' if sites[1:] else 'site'} {listing(sites, 4)} · "
-        * bool(sites)
-        + f"{summary['algorithm']} · {case.network} · {_count(len(case.buses), 'bus', 'es')}"
-        f" in {_count(len(case.subsystems), 'subsystem')} · {_count(summary['steps'], 'step')}"
-        f" of {case.step_minutes:g} min · {summary['wall_seconds']:.1f} s"
-    )
+    parts = [
+        summary["algorithm"],
+        case.network,
+        f"{_count(len(case.buses), 'bus', 'es')} in {_count(len(case.subsystems), 'subsystem')}",
+        f"{_count(summary['steps'], 'step')} of {case.step_minutes:g} min",
+        f"{summary['wall_seconds']:.1f} s",
+    ]
+    if sites := summary["sites"]:
+        parts.insert(0, f"{'sites' if len(sites) > 1 else 'site'} {listing(sites, 4)}")
+    return " · ".join(parts)
 
 
 def findings(run: Run) -> list[Finding]:
     """The verdict: five findings for every run, and more from sensors and from a power flow."""
-    summary, gap = run.summary, cost_gap(run.summary)
-    shed_kwh, missed, faults = (summary[key] for key in ("shed_kwh", "unconverged_steps", "faults"))
-    cost = Finding(
-        "Cost", f"{summary['total_cost']:,.2f}", "no central optimum to compare", "plain"
-    )
-    if gap is not None:
-        detail = f"{round(gap, 6) + 0.0:+.4%} from the central {summary['central_cost']:,.2f}"
-        is_good = abs(gap) <= _NEAR and not missed
-        cost = cost._replace(
-            detail=detail, tone="bad" if gap > _NEAR else "good" if is_good else "plain"
-        )
+    summary = run.summary
+    shed_kwh = summary["shed_kwh"]
+    missed = summary["unconverged_steps"]
+    faults = summary["faults"]
     load_kwh = np.nansum(run.steps["load_kw"]) * run.case.step_hours
     sources = len({fault.source for fault in run.faults})
     is_whole = not (run.gaps or "missing" in run.steps["outcome"])
     fine: Literal["good", "plain"] = "good" if is_whole else "plain"
     return [
-        cost,
+        _of_the_cost(run),
         Finding(
             "Load shed",
             f"{shed_kwh:,.1f} kWh",
             f"of {load_kwh:,.0f} kWh",
-            "bad" if shed_kwh >= 0.05 else fine,
+            "bad" if shed_kwh >= _LEAST_KWH else fine,
         ),
         Finding(
             "Steps missed", f"{missed:,}", f"of {summary['steps']:,}", "bad" if missed else fine
@@ -108,6 +105,17 @@ def disagreements(run: Run) -> list[tuple[int, SensorValue]]:
     return found
 
 
+def _of_the_cost(run: Run) -> Finding:
+    cost = f"{run.summary['total_cost']:,.2f}"
+    if (gap := cost_gap(run.summary)) is None:
+        return Finding("Cost", cost, "no central optimum to compare", "plain")
+    detail = f"{round(gap, 6) + 0.0:+.4%} from the central {run.summary['central_cost']:,.2f}"
+    if gap > _NEAR:
+        return Finding("Cost", cost, detail, "bad")
+    is_good = abs(gap) <= _NEAR and not run.summary["unconverged_steps"]
+    return Finding("Cost", cost, detail, "good" if is_good else "plain")
+
+
 def _of_the_sensors(run: Run) -> list[Finding]:
     """The measured extremes. A violation may have been over by the end of its step."""
     violations = list(measured_violations(run))
@@ -138,11 +146,12 @@ def _of_the_sensors(run: Run) -> list[Finding]:
 def _of_the_power_flow(run: Run, load_kwh: float) -> list[Finding]:
     if np.isnan(run.voltage_pu).all():
         return []
-    outside, unknown = violations_pu(run).any(axis=0).sum(), np.isnan(run.voltage_pu).any()
+    outside = violations_pu(run).any(axis=0).sum()
+    unknown = np.isnan(run.voltage_pu).any()
     voltage = Finding(
         "Voltage, p.u.",
         f"{np.nanmin(run.phase_voltage_pu):.3f}\N{EN DASH}{np.nanmax(run.phase_voltage_pu):.3f}",
-        "within the band" + " where known" * bool(unknown),
+        "within the band where known" if unknown else "within the band",
         "plain" if unknown else "good",
     )
     if outside:
@@ -167,56 +176,88 @@ def compared(runs: Iterable[Run]) -> dict[str, list[Finding]]:
 
 def headline(run: Run) -> tuple[str, bool]:
     """The verdict in a sentence or two, and whether anything in it is bad."""
-    summary, gap = run.summary, cost_gap(run.summary)
-    done, planned = summary["steps"], summary["steps_planned"]
-    steps = f"{done:,} of {_count(planned, 'step')}" if planned else _count(done, "step")
-    status, missed, faults = (summary[key] for key in ("status", "unconverged_steps", "faults"))
-    shed_kwh, spill_kwh = summary["shed_kwh"], summary["spill_kwh"]
-    unbalanced_kw = run.steps["system_imbalance_kw"][run.steps["outcome"] != "converged"]
-    unbalanced_kwh = np.nansum(np.abs(unbalanced_kw)) * run.case.step_hours
-    unpriced = "" if run.case.network == "ac" and not summary["sites"] else ", unpriced"
-    outside_pu, peaks = np.abs(violations_pu(run)), peak_loading(run)
-    outside, overloaded = outside_pu.any(axis=0).sum(), sum(map(is_overloaded, peaks))
-    missing, unknown = sum(map(len, run.gaps)), np.isnan(run.power_kw).any(axis=1).sum()
-    unchecked, unrecorded = summary["unchecked_steps"], summary["unrecorded_steps"]
-    uncovered_kwh, partial = summary["uncovered_kwh"], (run.steps["outcome"] == "missing").sum()
-    missed -= partial
-    state = "Still running, or killed," if status == "running" else status.capitalize()
-    broken = [f"{found.fault} {found.amount}" for found in measured_violations(run)]
-    broken_text = "; ".join(printable(text.removeprefix("measured "), 100) for text in broken[:3])
-    others = f"; and {len(broken) - 3:,} more" if broken[3:] else ""
-    troubles = {
-        f"Sensors measured broken limits: {broken_text}{others}".removesuffix(".") + ".": broken,
-        f"{state} after {steps}.": status != "finished",
-        f"The cost is {gap or 0:.2%} above the central optimum.": (gap or 0) > _NEAR,
-        f"{shed_kwh:,.1f} kWh of load was shed.": shed_kwh >= 0.05,
-        f"{spill_kwh:,.1f} kWh of must-run power had nowhere to go.": spill_kwh >= 0.05,
-        f"{_count(missed, 'step')} did not converge.": missed,
-        f"That left {unbalanced_kwh:,.1f} kWh out of balance{unpriced}.": (unbalanced_kwh >= 0.05),
-        f"{uncovered_kwh:,.1f} kWh crossed a boundary against the agreement.": uncovered_kwh
-        >= 0.05,
-        f"{_count(outside, 'bus', 'es')} left the voltage band,"
-        f" by up to {outside_pu.max(initial=0):.3g} p.u.": outside,
-        f"{_count(overloaded, 'line')} exceeded a limit,"
-        f" at up to {np.fmax.reduce(peaks, initial=0):.1%}.": overloaded,
-        f"The record lacks {_count(missing or unrecorded, 'step')}.": missing or unrecorded,
-        f"A site has no record of {_count(partial, 'step')}.": partial,
-        f"A unit's power is unknown in {_count(unknown, 'step')}.": unknown,
-        f"Voltages are unknown in {_count(unchecked, 'step')}.": unchecked,
-        f"The nodes counted {_count(faults, 'fault')}.": faults,
-    }
-    curtailed_kwh = summary["curtailed_kwh"]
-    aside = f" {curtailed_kwh:,.1f} kWh of solar was curtailed." * (curtailed_kwh >= 0.05)
+    troubles = [
+        *_broken_by_sensors(run),
+        *_troubles_of_dispatch(run),
+        *_broken_in_network(run),
+        *_gaps_and_faults(run),
+    ]
+    if troubles:
+        return " ".join([*troubles, *_remarks(run)]), True
+    gap = cost_gap(run.summary)
+    fine = "Every step converged and all load was served"
+    if gap is not None and abs(gap) <= _NEAR:
+        fine += ", at the cost of the central optimum"
+    return " ".join([f"{fine}.", *_remarks(run)]), False
+
+
+def _broken_by_sensors(run: Run) -> Iterator[str]:
+    if broken := [f"{found.fault} {found.amount}" for found in measured_violations(run)]:
+        listed = "; ".join(printable(text.removeprefix("measured "), 100) for text in broken[:3])
+        if len(broken) > 3:
+            listed += f"; and {len(broken) - 3:,} more"
+        yield f"Sensors measured broken limits: {listed.removesuffix('.')}."
+
+
+def _troubles_of_dispatch(run: Run) -> Iterator[str]:
+    summary = run.summary
+    if (status := summary["status"]) != "finished":
+        state = "Still running, or killed," if status == "running" else status.capitalize()
+        done, planned = summary["steps"], summary["steps_planned"]
+        steps = f"{done:,} of {_count(planned, 'step')}" if planned else _count(done, "step")
+        yield f"{state} after {steps}."
+    if (gap := cost_gap(summary) or 0) > _NEAR:
+        yield f"The cost is {gap:.2%} above the central optimum."
+    if summary["shed_kwh"] >= _LEAST_KWH:
+        yield f"{summary['shed_kwh']:,.1f} kWh of load was shed."
+    if summary["spill_kwh"] >= _LEAST_KWH:
+        yield f"{summary['spill_kwh']:,.1f} kWh of must-run power had nowhere to go."
+    outcomes = run.steps["outcome"]
+    if missed := summary["unconverged_steps"] - (outcomes == "missing").sum():
+        yield f"{_count(missed, 'step')} did not converge."
+    unbalanced_kw = run.steps["system_imbalance_kw"][outcomes != "converged"]
+    if (unbalanced_kwh := np.nansum(np.abs(unbalanced_kw)) * run.case.step_hours) >= _LEAST_KWH:
+        unpriced = "" if run.case.network == "ac" and not summary["sites"] else ", unpriced"
+        yield f"That left {unbalanced_kwh:,.1f} kWh out of balance{unpriced}."
+    if summary["uncovered_kwh"] >= _LEAST_KWH:
+        yield f"{summary['uncovered_kwh']:,.1f} kWh crossed a boundary against the agreement."
+
+
+def _broken_in_network(run: Run) -> Iterator[str]:
+    outside_pu = np.abs(violations_pu(run))
+    if outside := outside_pu.any(axis=0).sum():
+        buses = _count(outside, "bus", "es")
+        yield f"{buses} left the voltage band, by up to {outside_pu.max():.3g} p.u."
+    peaks = peak_loading(run)
+    if overloaded := sum(map(is_overloaded, peaks)):
+        yield f"{_count(overloaded, 'line')} exceeded a limit, at up to {np.nanmax(peaks):.1%}."
+
+
+def _gaps_and_faults(run: Run) -> Iterator[str]:
+    summary = run.summary
+    if lacking := sum(map(len, run.gaps)) or summary["unrecorded_steps"]:
+        yield f"The record lacks {_count(lacking, 'step')}."
+    if partial := (run.steps["outcome"] == "missing").sum():
+        yield f"A site has no record of {_count(partial, 'step')}."
+    if unknown := np.isnan(run.power_kw).any(axis=1).sum():
+        yield f"A unit's power is unknown in {_count(unknown, 'step')}."
+    if unchecked := summary["unchecked_steps"]:
+        yield f"Voltages are unknown in {_count(unchecked, 'step')}."
+    if faults := summary["faults"]:
+        yield f"The nodes counted {_count(faults, 'fault')}."
+
+
+def _remarks(run: Run) -> Iterator[str]:
+    """Sentences that are worth saying, but do not make the verdict bad."""
+    summary = run.summary
+    if summary["curtailed_kwh"] >= _LEAST_KWH:
+        yield f"{summary['curtailed_kwh']:,.1f} kWh of solar was curtailed."
     if apart := len(disagreements(run)):
-        aside += f" The model disagrees with {_count(apart, 'measured value')}."
+        yield f"The model disagrees with {_count(apart, 'measured value')}."
     if absent := summary["missing_sites"]:
-        aside += f" This is a part of the network: nothing is known of {listing(absent, 6)}."
+        yield f"This is a part of the network: nothing is known of {listing(absent, 6)}."
     if dropped := summary["dropped_steps"]:
-        aside += f" The record no longer holds its {_count(dropped, 'oldest step')}."
-    if bad := [text for text, applies in troubles.items() if applies]:
-        return " ".join(bad) + aside, True
-    optimal = ", at the cost of the central optimum" * (gap is not None and abs(gap) <= _NEAR)
-    return f"Every step converged and all load was served{optimal}.{aside}", False
+        yield f"The record no longer holds its {_count(dropped, 'oldest step')}."
 
 
 def _count(number: int, noun: str, plural: str = "s") -> str:
