@@ -21,7 +21,7 @@ import numpy as np
 from dal_dispatch.arrays import Array
 from dal_dispatch.case.model import Case
 from dal_dispatch.series.profiles import Profiles
-from dal_dispatch.state import PHASES
+from dal_dispatch.units.connection import PHASES
 
 
 def series_names(case: Case) -> list[str]:

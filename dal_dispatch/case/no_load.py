@@ -84,7 +84,8 @@ class NoLoad:
         # The most by which one kW less load at a bus raises the phases of the low buses, added up.
         counts = np.isin(circuit.node_bus, circuit.node_bus[is_low]) & ~circuit.is_neutral
         by_node = self._feeder.rise(counts * np.exp(-1j * np.angle(voltage)), transposed=True)
-        legs, table = circuit.loads, case.load_table
+        legs = circuit.loads
+        table = case.load_table
         by_kva = np.abs(legs.incidence @ by_node) / np.maximum(
             np.abs(legs.incidence @ voltage), 0.1
         )

@@ -160,7 +160,8 @@ def slices_of(case: Case) -> dict[str, Slice]:
             own[owner[near]]["ports"].append(port)
 
     graph = Graph(own, ((crossing.one, crossing.other) for crossing in crossings), crossings)
-    scale, fingerprint = scale_of(case), _fingerprint(case)
+    scale = scale_of(case)
+    fingerprint = _fingerprint(case)
     low_buses = no_load.low_buses() if no_load else LowBuses()
     return {
         name: Slice(

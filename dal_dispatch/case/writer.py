@@ -39,7 +39,8 @@ def write_case(case: Case, folder: Path, *, comment: str = "") -> Path:
 
 def _lines(case: Case) -> Iterator[str]:
     day = 1440 / case.step_minutes
-    length, start = len(case.profiles), case.profiles.start
+    length = len(case.profiles)
+    start = case.profiles.start
     settings: dict[str, Any] = {
         "format": FORMAT,
         "name": case.name,
@@ -118,7 +119,8 @@ def _step(case: Case) -> timedelta:
 
 
 def _stamps(case: Case) -> Iterator[str]:
-    start, step = case.profiles.start, _step(case)
+    start = case.profiles.start
+    step = _step(case)
     for index in range(len(case.profiles)):
         if start is None:  # Hours count on past 24.
             minutes, rest = divmod(index * step, timedelta(minutes=1))

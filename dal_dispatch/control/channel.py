@@ -34,7 +34,8 @@ def take_apart(packet: Packet, method: Method) -> Heard:
     """Check a packet's values, and split them into their parts."""
     if packet.round == 0:
         return Heard(packet)
-    values, boundary = packet.values, method.boundary_without(packet.cuts)
+    values = packet.values
+    boundary = method.boundary_without(packet.cuts)
     link = boundary.links.get(packet.sender, slice(0, 0))
     rows = len(boundary.direct[packet.sender]) if packet.final else link.stop - link.start
     shape = (2, rows, method.part.case.horizon)

@@ -24,7 +24,8 @@ def first_step(
         }
         return {"setpoint_kw": safe, "shed_kw": {}}
 
-    dispatch, boundary = plan.solution.dispatch(), plan.solution.boundary
+    dispatch = plan.solution.dispatch()
+    boundary = plan.solution.boundary
     inner_kw = zip(part.line_numbers, dispatch.line_kw.tolist(), strict=False)
     from_end_kw = {str(number): flow_kw for number, flow_kw in inner_kw}
     to_end_kw = dict(from_end_kw)

@@ -10,7 +10,8 @@ from dal_dispatch.case.own_lines import lines_of
 from dal_dispatch.case.slice import Slice
 from dal_dispatch.documents.text import printable
 from dal_dispatch.feedback.biases import Bias, FlowBias, VoltageBias
-from dal_dispatch.state import PHASES, Sensor, State
+from dal_dispatch.state import Sensor, State
+from dal_dispatch.units.connection import PHASES
 
 S = TypeVar("S", bound=State)
 

@@ -18,7 +18,8 @@ from dal_dispatch.plant.fallback_limits import LoadCase, UnattendedFeeder, volta
 from dal_dispatch.plant.power_flow import AcState
 from dal_dispatch.plant.violations import violations
 from dal_dispatch.series.profiles import Profiles
-from dal_dispatch.state import PHASES, State
+from dal_dispatch.state import State
+from dal_dispatch.units.connection import PHASES
 
 _NO_BOUND_PU = 1.0
 _TYPICAL_DROP_PU = 0.05  # of which a voltage that is too low counts as a share

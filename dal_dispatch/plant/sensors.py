@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 from dal_dispatch.case.model import Case
 from dal_dispatch.plant.equipment import Targets
-from dal_dispatch.state import PHASES, Sensor, State
+from dal_dispatch.state import Sensor, State
+from dal_dispatch.units.connection import PHASES
 
 if TYPE_CHECKING:
     from dal_dispatch.plant.power_flow import AcState

@@ -7,7 +7,8 @@ from dal_dispatch.case.model import Case
 from dal_dispatch.case.own_lines import lines_of
 from dal_dispatch.case.slice import Slice
 from dal_dispatch.messages import Measurement, Readings, Rejected, Setpoints
-from dal_dispatch.state import LINE_TABLES, PHASES, Meters, UnitState
+from dal_dispatch.state import LINE_TABLES, Meters, UnitState
+from dal_dispatch.units.connection import PHASES
 
 _ABSURD = 1e5  # times the case's power scale, or the largest value of a profile
 _MOST_STEPS = 10**8  # of a session
@@ -129,7 +130,7 @@ def _validate_meters(meters: Meters, part: Slice) -> None:
     for name in ("voltage_pu", "phase_voltage_pu"):
         _validate_names(getattr(meters, name), part.case.subsystems[part.name], name)
     for phases in meters.phase_voltage_pu.values():
-        _validate_names(phases, PHASES, "phase_voltage_pu")
+        _validate_names(phases, tuple(PHASES), "phase_voltage_pu")
     for name in LINE_TABLES:
         is_from_end = name.startswith("from")
         boundary = [port.line for port in part.ports if port.is_from_end == is_from_end]
