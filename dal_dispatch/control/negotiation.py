@@ -28,6 +28,7 @@ from dal_dispatch.settings import Settings
 
 _ROUNDS_IN_TURNS = 30  # and four more for each level of the spanning tree
 _TRIAL_GAP = 0.02  # in multiples of the case's scale: a plan this near has answered a trial price
+_ROUNDING_GAP = 0.1  # the same for a plan that is to be rounded, whose cost nobody compares
 _TRIAL_ROUNDS = 15  # the most that admm spends on a trial, after news has crossed the network
 
 
@@ -229,10 +230,15 @@ class Negotiation:
 
     def _has_answered_trial(self, gap: float) -> bool:
         """Whether the plan is good enough an answer to a trial of `Directions` or a `Switch`."""
-        rounds = self._version - self._trial_began - 2 * self._method.boundary.height
+        height = self._method.boundary.height
+        if self._method.program.seeks_directions:
+            least_rounds, largest_gap = 2 * height, _TRIAL_GAP
+        else:
+            least_rounds, largest_gap = height, _ROUNDING_GAP
+        rounds = self._version - self._trial_began - least_rounds
         # What admm has left to settle by then is mostly ties, which change no cost.
         is_overdue = rounds > _TRIAL_ROUNDS and gap < math.inf and not self._method.is_restless
-        return rounds > 0 and (gap < _TRIAL_GAP or is_overdue)
+        return rounds > 0 and (gap < largest_gap or is_overdue)
 
     # Cuts
 

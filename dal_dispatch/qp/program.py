@@ -20,7 +20,7 @@ from dal_dispatch.qp.layout import Layout
 from dal_dispatch.qp.matrix import Matrix
 from dal_dispatch.qp.powers import add_power
 from dal_dispatch.qp.solvers import DENSE_UP_TO, Problem, Solver, SolverError
-from dal_dispatch.qp.switches import add_switches
+from dal_dispatch.qp.switches import add_switches, in_turns
 from dal_dispatch.qp.weights import Form, Weight
 from dal_dispatch.state import Sensor, State
 from dal_dispatch.units.rows import Rows
@@ -110,26 +110,40 @@ class Program:
         self.directions = None
         if any(variable.concave is not None for variable in rows.variables):
             self.directions = Directions(rows.variables, boundary.rows, self._scale)
+        self._is_rounding_due = False
+
+    @property
+    def seeks_directions(self) -> bool:
+        return self.directions is not None and not self.directions.are_chosen
 
     @property
     def is_on_trial(self) -> bool:
         """Whether its plan is only a trial. Call `end_trial` once the neighbours have answered."""
-        if self.directions and not self.directions.are_chosen:
-            return True
-        return any(switch.is_broken for switch in self._switches)
+        return self.seeks_directions or any(switch.is_broken for switch in self._switches)
 
     def end_trial(self, solution: Solution) -> None:
-        """Go on to the next trial prices, or else switch the loads that run below their least."""
-        if self.directions and not self.directions.are_chosen:
+        """Go on to the next trial prices, or else have the next solve round the switches."""
+        if self.directions and self.seeks_directions:
             self.directions.end_trial(solution.x, solution.prices)
-            return
-        for switch in self._switches:
-            if switch.is_broken:
-                switch.round()
-        self._layout = None
+        else:
+            self._is_rounding_due = True
 
     def solve(self, offsets: Array, weights: Sequence[Weight] = ()) -> Solution:
         """The optimum for these z and W. Raises SolverError if none can be verified."""
+        solution = self._solve(offsets, weights)
+        is_rounding_due, self._is_rounding_due = self._is_rounding_due, False
+        if not is_rounding_due:
+            return solution
+        for turn in in_turns(self._switches):
+            broken = [switch for switch in turn if switch.is_broken]
+            for switch in broken:
+                switch.round()
+            if broken:
+                self._layout = None
+                solution = self._solve(offsets, weights)
+        return solution
+
+    def _solve(self, offsets: Array, weights: Sequence[Weight]) -> Solution:
         began = time.perf_counter()
         try:
             while not (solution := self._solve_once(offsets, weights)):

@@ -8,7 +8,8 @@ that has the load first asks for a plan without that rule, and rounds only if th
 2. A step that is on may still fall short, at a price that never outbids firm load. If it does, the
    network cannot spare the power. That step stays off, and the other steps are rounded anew.
 
-A plan that breaks the rule in its first step is never confirmed.
+A plan that breaks the rule in its first step is never confirmed. Later steps are rounded only while
+that could change what the load does in the first one.
 """
 
 import math
@@ -25,6 +26,7 @@ from dal_dispatch.units.unit import LEAST_POWER_TOLERANCE, Unit
 # In multiples of the cost of shedding load. With the worth of the energy itself, it stays below 1.
 _SHORTFALL_PRIORITY = 0.9 * (1 - FLEXIBLE_ENERGY_PRIORITY)
 _MOST_ROUNDINGS = 6  # after that, only the first step has to keep the rule
+_TURNS = 4  # each costs a solve
 
 
 class Switch:
@@ -48,6 +50,11 @@ class Switch:
         self._roundings = 0
         self._set_bounds()
 
+    @property
+    def range_kw(self) -> float:
+        """How far its power can vary while it runs."""
+        return float(-self._lower_kw.min() - self._least_kw)
+
     def see(self, x_kw: Array) -> None:
         """Take in a plan, by variable and step."""
         self._taken_kw = -x_kw[self._power]
@@ -55,6 +62,8 @@ class Switch:
     @property
     def is_broken(self) -> bool:
         """Whether the last plan has a power below the least, or has lost energy by a rounding."""
+        if self._is_first_step_certain():
+            return False
         return bool(self._between().any()) or any(map(self._has_lost_energy, self._windows))
 
     def round(self) -> None:
@@ -72,6 +81,15 @@ class Switch:
                 self._round_window(window, steps)
         self._roundings += 1
         self._set_bounds()
+
+    def _is_first_step_certain(self) -> bool:
+        """Whether it cannot run now, or runs at full power and leaves enough for another start."""
+        if self._is_blocked[0]:
+            return True
+        taken_kw, margin_kw = self._taken_kw[self._windows[0]], self._margin_kw
+        is_full = taken_kw[0] >= -self._lower_kw[0] - margin_kw
+        leaves_too_little = margin_kw < taken_kw[1:].sum() < self._least_kw - margin_kw
+        return bool(is_full and not leaves_too_little)
 
     def _round_window(self, window: Indices, steps: Indices) -> None:
         """Switch on the steps with the most power, and switch off the others."""
@@ -123,3 +141,12 @@ def add_switches(
         if lowest_kw < 0 <= highest_kw:
             switches.append(Switch(rows, power, min(unit.least_running_kw, -lowest_kw), ahead))
     return switches
+
+
+def in_turns(switches: Sequence[Switch]) -> list[list[Switch]]:
+    """Group the switches that are rounded together, with the least adaptable loads first.
+
+    Loads that are all rounded on the same plan would all crowd into the same steps.
+    """
+    ranked = sorted(switches, key=lambda switch: switch.range_kw)
+    return [ranked[turn::_TURNS] for turn in range(_TURNS)]

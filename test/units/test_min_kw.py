@@ -9,6 +9,7 @@ from support import site
 from dal_dispatch import load_case, simulate
 from dal_dispatch.case.model import Bus
 from dal_dispatch.case.writer import write_case
+from dal_dispatch.simulation.random_case import random_case
 from dal_dispatch.units.flexible_load import FlexibleLoad
 
 CAR = FlexibleLoad(
@@ -40,6 +41,20 @@ def test_a_day_costs_about_what_a_mixed_integer_solver_finds(seed, algorithm, ne
 def test_most_days_are_as_cheap_as_the_best():
     shares = [excess(random_street(seed), "central", "transport")[0] for seed in range(1, 4)]
     assert sorted(shares)[1] < 0.01
+
+
+def test_two_cars_do_not_crowd_into_the_same_hours_of_sun():
+    assert excess(random_street(1037), "central", "transport")[0] < 0.07
+
+
+def test_after_the_first_step_it_takes_no_more_rounds():
+    case = random_case(7113, steps=3, cars=True)
+    free = tuple(replace(car, min_kw=0.0) for car in case.flexible_loads)
+    rounds, free_rounds = (
+        simulate(one, reference=False).steps["iterations"][1:].sum()
+        for one in (case, replace(case, flexible_loads=free))
+    )
+    assert rounds <= free_rounds
 
 
 def test_the_cheapest_step_leaves_enough_for_another():
