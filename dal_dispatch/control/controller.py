@@ -183,8 +183,11 @@ class Controller:
         if not (self._setpoints and self._step and self._step.result and self._step.result.plan):
             return None
         issued = self._step.result.plan
-        flows = {name: issued.v[rows] for name, rows in issued.solution.boundary.direct.items()}
-        if not (plan := plan_alone(self._method, state, flows, self._context.settings.solver)):
+        rows = issued.solution.boundary.direct
+        flows = {name: issued.v[rows[name]] for name in rows}
+        prices = {name: issued.prices[rows[name]] for name in self._step.result.agreed}
+        solver = self._context.settings.solver
+        if not (plan := plan_alone(self._method, state, flows, solver, prices)):
             return None
         return replace(self._setpoints, **first_step(self.part, plan, state, ()))
 

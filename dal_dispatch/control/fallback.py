@@ -56,11 +56,18 @@ def best_guesses(
 
 
 def plan_alone(
-    method: Method, state: State, flows: Mapping[str, Array], solver: str
+    method: Method,
+    state: State,
+    flows: Mapping[str, Array],
+    solver: str,
+    prices: Mapping[str, Array] = {},
 ) -> Plan | None:
     """Return the best plan with every boundary line held, or None if no solver can give one.
 
     Only the lines whose far side is cut off take their fallback flows in the place of `flows`.
+
+    Reactive power and voltage can only be held loosely. So the plan pays the agreed `prices` for
+    them, or else it would save a little at the cost of a neighbour's limit.
     """
     part = method.part
     network = type(method.network)(part)
@@ -70,9 +77,13 @@ def plan_alone(
     program = Program(network, solver)
     program.begin(state)
     program.connect(boundary, flows)
+    offsets = np.zeros((boundary.rows, part.case.horizon))
+    for name, agreed in prices.items():
+        offsets[boundary.direct[name]] = agreed
+    boundary.active_power(offsets)[:] = 0.0
     for _ in range(_MOST_SOLVES):
         try:
-            solution = program.solve(np.zeros((boundary.rows, part.case.horizon)))
+            solution = program.solve(offsets)
         except SolverError:
             return None
         if solution.error < _CLOSE_ENOUGH:

@@ -63,6 +63,16 @@ def test_sites_learn_a_wrong_model_phase_by_phase_over_bad_links():
     assert Sensor("voltage_pu", "c", "b") in found.records[0].modelled
 
 
+def test_a_site_that_plans_alone_does_not_use_up_the_voltage_that_its_neighbours_need():
+    case = replace(NOON, storage=(), grid=(replace(NOON.grid[0], voltage_pu=1.02),))
+    # The least noise makes the sites plan alone.
+    found = play(
+        Trial(case, case), in_field=True, steps=1, speed=180, sensor_noise=0.001, replan_s=1.0
+    )
+    assert found.records[0].replans
+    assert max(moment.highest_pu for moment in found.moments) < 1.0503
+
+
 def test_the_others_make_room_within_the_step_for_a_site_that_is_killed():
     killed = Failure(kind="killed", of="tail", after_s=12)
     found = one_step(Trial(NOON, weaker(NOON, 1, 0.02), (killed,)))
