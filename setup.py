@@ -22,7 +22,10 @@ setup(
         (f"share/{PACKAGE}", ["package.xml"]),
         *SHARED,
     ],
-    package_data={f"{PACKAGE}.results.report": ["page.html"]},
+    package_data={
+        f"{PACKAGE}.results.report": ["*.html", "*.css"],
+        f"{PACKAGE}.results.live": ["*.html", "*.css", "*.js"],
+    },
     install_requires=[
         "numpy>=1.21",
         "scipy>=1.8",

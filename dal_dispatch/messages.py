@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 from dal_dispatch.arrays import Array
 from dal_dispatch.case.neighbours import Link
-from dal_dispatch.state import Meters, Sensor, SensorValue, State, UnitState
+from dal_dispatch.state import Meters, Sensor, SensorValue, State, UnitState, UnitValue
 
 # A packet's fixed part, as ros/wire/codec.py writes it.
 HEADER = struct.Struct("<2sBBIQQQIIIIIIdQH")
@@ -261,3 +261,4 @@ class PlantStatus:
     units_down: Sequence[str] = ()
     sensors: Sequence[SensorValue] = ()  # right now, those nearest to a limit first
     violations: Sequence[str] = ()  # the limits that they show to be broken
+    units: Sequence[UnitValue] = ()  # right now

@@ -62,6 +62,16 @@ class SensorValue:
         return math.inf if distance else 0.0
 
     @property
+    def has_limit(self) -> bool:
+        return self.least is not None or self.most is not None
+
+    @property
+    def unit(self) -> str:
+        if self.quantity == "voltage_pu":
+            return "p.u."
+        return "kVA" if self.quantity.endswith("kva") else "kW"
+
+    @property
     def limits(self) -> str:
         if self.most is None:
             return "none" if self.least is None else f"from {self.least:g}"
@@ -71,7 +81,20 @@ class SensorValue:
         """A number of this quantity, with its unit."""
         if self.quantity == "voltage_pu":
             return f"{number:.3f} p.u."
-        return f"{number:,.1f} {'kVA' if self.quantity.endswith('kva') else 'kW'}"
+        return f"{number:,.1f} {self.unit}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class UnitValue:
+    """What a unit is doing, in a form that needs no case to be shown. None is unknown."""
+
+    id: str
+    kind: str
+    subsystem: str
+    power_kw: float | None = None
+    soc: float | None = None
+    is_measured: bool = False  # or else the power is the model's
+    offline: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,25 +1,23 @@
-"""`dal-dispatch watch`: a live view in the terminal. It only listens."""
+"""`dal-dispatch watch`: a live view in the terminal or in a browser. It only listens."""
 
 import argparse
 import functools
 import math
-import re
 import shutil
 import sys
 import time
-from collections.abc import Collection, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from pathlib import Path
 
 from dal_dispatch.cli import target
 from dal_dispatch.deployment.requirements import require_ros
-from dal_dispatch.documents.text import printable
+from dal_dispatch.documents.text import printable, quote
+from dal_dispatch.errors import InputError
 from dal_dispatch.messages import PlantStatus, Status
+from dal_dispatch.results.live.picture import SILENT_S, Picture, natural
 from dal_dispatch.state import SensorValue
 
-if TYPE_CHECKING:
-    from dal_dispatch.ros.nodes.listening import Picture
-
-_SILENT_S = 3.0
+_PORT = 8765
 _ORDERS = {"pause": "PAUSED", "safe": "SAFE STATE"}
 _HEADINGS = ("SUBSYSTEM", "STATE", "STEP", "ROUNDS", "LAST STEP", "SOC", "LINK LOSS")
 _SENSOR_HEADINGS = ("MEASURED BY", "WHERE", "VALUE", "LIMITS", "STATE")
@@ -31,18 +29,42 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--seconds", type=float, default=math.inf, metavar="X", help="stop after this long"
     )
+    parser.add_argument(
+        "--web",
+        nargs="?",
+        const=str(_PORT),
+        metavar="PORT",
+        help=f"serve a live page on this machine instead (default port: {_PORT}; 0 is any)",
+    )
 
 
 def main(args: argparse.Namespace) -> int:
+    if args.web and not args.folder and not args.web.isdecimal() and Path(args.web).is_dir():
+        args.folder, args.web = Path(args.web), str(_PORT)  # as in `watch --web DIR`
+    port = None if args.web is None else _port(args.web)
     settings, sites = target.settings_of(args), target.sites_of(args.folder)
     require_ros()
     from dal_dispatch.ros.nodes.listening import listen
 
-    listen(settings, sites, functools.partial(_show, sites), args.seconds)
+    if port is None:
+        listen(settings, sites, functools.partial(_show, sites), args.seconds)
+        return 0
+    from dal_dispatch.results.live.server import LivePage, serving  # slow to import
+
+    page = LivePage(sites)
+    with serving(page, port) as address:
+        print(f"The live page is at {address} until you press Ctrl-C.", flush=True)
+        listen(settings, sites, page.show, args.seconds)
     return 0
 
 
-def _show(sites: Sequence[str], picture: "Picture") -> None:
+def _port(text: str) -> int:
+    if not text.isdecimal() or len(text) > 5 or int(text) > 65535:
+        raise InputError(f"--web is {quote(text)}, which is no port. Give one from 0 to 65535.")
+    return int(text)
+
+
+def _show(sites: Sequence[str], picture: Picture) -> None:
     lines = render(picture, time.monotonic(), sites)
     if not sys.stdout.isatty():
         print("\n".join(lines), end="\n\n", flush=True)
@@ -57,52 +79,42 @@ def _show(sites: Sequence[str], picture: "Picture") -> None:
     )
 
 
-def render(picture: "Picture", now: float, sites: Sequence[str] = ()) -> list[str]:
+def render(picture: Picture, now: float, sites: Sequence[str] = ()) -> list[str]:
     """The view as lines of text: errors, warnings, and then the tables. `sites` are expected."""
     title = "waiting for a plant"
     if picture.plant:
         heard_at, plant = picture.plant
-        phase = plant.phase if now - heard_at < _SILENT_S or plant.phase == "done" else "SILENT"
+        phase = plant.phase if now - heard_at < SILENT_S or plant.phase == "done" else "SILENT"
         order = f", {_ORDERS[plant.order]}" if plant.order in _ORDERS else ""
         step = f"step {plant.step}" + (f" of {plant.steps}" if plant.steps else "")
         title = f"{printable(plant.case)}: {step}, {printable(phase)}{order}"
-    rows, measuring = {}, {"plant": picture.plant} if picture.plant else {}
+    rows = {}
     for topic, (heard_at, status) in picture.controllers.items():
         site_status = picture.sites.get(topic)
         rows[status.subsystem] = _row(status, now - heard_at, site_status and site_status[1])
-        if site_status:
-            measuring[status.subsystem] = site_status
     rows |= {
         site: (printable(site, 24), "NOT HEARD", *[""] * 5) for site in sites if site not in rows
     }
     if sites or picture.sites:
-        heard = sum(now - heard_at < _SILENT_S for heard_at, _ in picture.controllers.values())
+        heard = sum(now - heard_at < SILENT_S for heard_at, _ in picture.controllers.values())
         title = f"{heard} of {len(rows)} sites heard"
-    errors, sensors = [], []
-    for name in sorted(measuring, key=_natural):
-        heard_at, node = measuring[name]
-        source, age = printable(name, 24), _age(now - heard_at)
-        errors += [f"ERROR {source}{age}: {printable(text, 200)}" for text in node.violations]
-        sensors += [_sensor_row(source, value, age) for value in _nearest_to_limits(node.sensors)]
-    shown = {text for _, node in measuring.values() for text in node.violations}
-    warnings = []
-    for name, (heard_at, message) in sorted(picture.warnings.items()):
-        if text := "; ".join(part for part in message.split("; ") if not _repeats(part, shown)):
-            warnings.append(f"! {printable(name)}{_age(now - heard_at)}: {printable(text, 200)}")
-    lines = [title, *errors, *warnings]
-    lines += _table(_HEADINGS, [rows[name] for name in sorted(rows, key=_natural)])
+    lines = [title]
+    for source, text, heard_at in picture.violations():
+        lines.append(f"ERROR {printable(source, 24)}{_age(now - heard_at)}: {printable(text, 200)}")
+    for source, text, heard_at in picture.other_warnings():
+        lines.append(f"! {printable(source)}{_age(now - heard_at)}: {printable(text, 200)}")
+    sensors = [
+        _sensor_row(printable(name, 24), value, _age(now - heard_at))
+        for name, (heard_at, node) in picture.plants().items()
+        for value in _nearest_to_limits(node.sensors)
+    ]
+    lines += _table(_HEADINGS, [rows[name] for name in sorted(rows, key=natural)])
     return lines + _table(_SENSOR_HEADINGS, sensors) if sensors else lines
-
-
-def _repeats(warning: str, errors: Collection[str]) -> bool:
-    """Whether a warning is about a violation that is shown as an error, at whatever amount."""
-    fault = warning.rpartition(" at ")[0]
-    return any(error.rpartition(" at ")[0] in (fault, warning) for error in errors)
 
 
 def _age(age_s: float) -> str:
     """A mark for what a node said before it fell silent."""
-    return "" if age_s < _SILENT_S else f" ({age_s:.0f} s ago)"
+    return "" if age_s < SILENT_S else f" ({age_s:.0f} s ago)"
 
 
 def _table(headings: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
@@ -138,14 +150,10 @@ def _row(status: Status, age_s: float, site: PlantStatus | None) -> tuple[str, .
     state = _ORDERS.get(site.order if site else "", status.state)
     return (
         printable(status.subsystem, 24),
-        state if age_s < _SILENT_S else f"SILENT {age_s:.0f} s",
+        state if age_s < SILENT_S else f"SILENT {age_s:.0f} s",
         str(site.step if site else status.step),
         str(status.rounds),
         printable(status.outcome),
         printable(" ".join(f"{soc:.0%}" for soc in status.soc.values()), 30),
         printable(", ".join(f"{name} {loss:.0%}" for name, loss in status.link_loss.items()), 80),
     )
-
-
-def _natural(name: str) -> list[str]:
-    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]

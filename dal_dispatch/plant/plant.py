@@ -42,16 +42,18 @@ from dal_dispatch.plant.routing import all_targets, own_state, own_targets
 from dal_dispatch.plant.sensors import balanced_grid_kw, sensor_values
 from dal_dispatch.plant.sessions import Moment, Sessions
 from dal_dispatch.plant.trades import trades_of
+from dal_dispatch.plant.unit_values import unit_values
 from dal_dispatch.plant.violations import Violation, violations
 from dal_dispatch.settings import Settings
-from dal_dispatch.state import Sensor, SensorValue, State
+from dal_dispatch.state import Sensor, SensorValue, State, UnitValue
 
 if TYPE_CHECKING:
     from dal_dispatch.plant.power_flow import AcNetwork
 
 
 _GRACE_S = 1.0  # for set points that were issued at the deadline to arrive
-_MOST_SHOWN = 30  # sensors or violations in a status, which goes out every second
+_MOST_SHOWN = 30  # voltages, powers or violations in a status, which goes out every second
+_MOST_UNITS_SHOWN = 200
 
 
 class Phase(Enum):
@@ -263,8 +265,9 @@ class Plant:
             order_id=stop.receipt if stop else "",
             links_down=operation.changes.links_down,
             units_down=operation.changes.units_down,
-            sensors=self._sensor_values()[:_MOST_SHOWN],
+            sensors=self._sensor_values(),
             violations=[str(violation) for violation in self.violations[:_MOST_SHOWN]],
+            units=self._unit_values()[:_MOST_UNITS_SHOWN],
         )
 
     def problems(self, now: float) -> dict[str, str]:
@@ -296,10 +299,27 @@ class Plant:
         }
 
     def _sensor_values(self) -> list[SensorValue]:
-        """What the sensors show right now, those nearest to a limit first."""
+        """What the sensors show right now, those nearest to a limit first.
+
+        Voltages and powers are limited in number apart, so that neither crowds out the other.
+        """
         measured = self.feedback.measured
         values = beside_limits(self._parts.values(), measured, {}, self._state_sensed)
-        return sorted(values, key=lambda value: -value.use_of_limit)
+        ranked = sorted(values, key=lambda value: -value.use_of_limit)
+        voltages = [value for value in ranked if value.quantity == "voltage_pu"]
+        powers = [value for value in ranked if value.quantity != "voltage_pu"]
+        shown = voltages[:_MOST_SHOWN] + powers[:_MOST_SHOWN]
+        return sorted(shown, key=lambda value: -value.use_of_limit)
+
+    def _unit_values(self) -> list[UnitValue]:
+        """What the units do right now. Until set points come, that is what they did last."""
+        state = self.equipment.state
+        modelled_kw = state.power_kw
+        if self.phase is Phase.DELIVERING and self._targets:
+            modelled_kw = self._targets.kw
+        elif self.phase is Phase.BETWEEN and self.operation.orders.action == "pause":
+            modelled_kw = {}  # the model does not run
+        return [*unit_values(self._parts, state, self.feedback.readings, modelled_kw)]
 
     def _restore(self, saved: dict[str, Any], *, with_order: bool) -> None:
         self.step, self._finished, self._due = saved["step"], saved["finished"], saved["due"]

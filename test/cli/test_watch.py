@@ -1,9 +1,8 @@
 """The terminal view, from what the nodes have said."""
 
-from types import SimpleNamespace
-
 from dal_dispatch.cli.watch import render
 from dal_dispatch.messages import PlantStatus, Status
+from dal_dispatch.results.live.picture import Picture
 from dal_dispatch.state import SensorValue
 
 OVERLOAD = "measured overload of line 0 (mv to lv)"
@@ -21,7 +20,7 @@ def view(now):
     site = PlantStatus(
         **known, order="resume", receipt="", sensors=sensors, violations=[f"{OVERLOAD} at 120.0%"]
     )
-    picture = SimpleNamespace(
+    picture = Picture(
         plant=None,
         controllers={"head": (0.0, Status(subsystem="head", state="idle"))},
         sites={"head": (0.0, site)},

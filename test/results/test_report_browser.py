@@ -1,36 +1,21 @@
 """Reports as Chromium shows them."""
 
 import json
-import os
-import shutil
 from pathlib import Path
 
 import pytest
-from selenium import webdriver
+from browser import chromium, texts
 from selenium.webdriver.common.by import By
-from support import needs
 
 from dal_dispatch import simulate
 from dal_dispatch.cli.main import main
 
 FORMAT1 = Path(__file__).parent / "format1"
-FLAGS = (
-    "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
-    " --disable-component-update --disable-sync --disable-dev-shm-usage --window-size=1280,900"
-)
 
 
 @pytest.fixture(scope="module")
 def browser():
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    driver = shutil.which("chromedriver")
-    needs(chromium and driver, "chromium and chromedriver on PATH")
-    options = webdriver.ChromeOptions()
-    options.binary_location = chromium
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    for flag in FLAGS.split() + ["--no-sandbox"] * (os.geteuid() == 0):
-        options.add_argument(flag)
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as chrome:
+    with chromium() as chrome:
         yield chrome
 
 
@@ -45,11 +30,6 @@ def show(browser, tmp_path, *folders):
 
 def find(browser, selector):
     return browser.find_elements(By.CSS_SELECTOR, selector)
-
-
-def texts(browser, selector):
-    script = "return [...document.querySelectorAll(arguments[0])].map(e => e.textContent)"
-    return browser.execute_script(script, selector)
 
 
 def test_one_run_opens_with_its_verdict(browser, tmp_path):

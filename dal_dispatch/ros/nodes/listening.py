@@ -4,7 +4,6 @@ import contextlib
 import re
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
@@ -13,21 +12,12 @@ from std_msgs.msg import String
 
 from dal_dispatch.deployment import names
 from dal_dispatch.messages import PlantStatus, Rejected, Status
+from dal_dispatch.results.live.picture import MOST_NODES, Picture
 from dal_dispatch.ros.nodes.runtime import Signals, ros_context, spin
 from dal_dispatch.ros.nodes.timers import TIMERS
 from dal_dispatch.ros.wire import codec, qos
 from dal_dispatch.ros.wire.peer import split_text
 from dal_dispatch.settings import RosSettings
-
-
-@dataclass
-class Picture:
-    """The latest word from each node, with the time it came."""
-
-    plant: tuple[float, PlantStatus] | None = None
-    controllers: dict[str, tuple[float, Status]] = field(default_factory=dict)  # by topic
-    sites: dict[str, tuple[float, PlantStatus]] = field(default_factory=dict)  # by those topics
-    warnings: dict[str, tuple[float, str]] = field(default_factory=dict)  # by node
 
 
 def listen(
@@ -54,9 +44,11 @@ def listen(
             if status.name.startswith(prefix):
                 text = "" if status.level == DiagnosticStatus.OK else status.message
                 picture.warnings[status.name.removeprefix(prefix)] = time.monotonic(), text
+        while len(picture.warnings) > MOST_NODES:
+            del picture.warnings[min(picture.warnings, key=picture.warnings.__getitem__)]
 
     def follow(topic: str) -> None:
-        if topic not in topics:
+        if topic not in topics and len(topics) < MOST_NODES:
             topics.add(topic)
             node.create_subscription(String, topic, lambda m: on_status(topic, m), qos.LISTENING)
 

@@ -1,0 +1,1 @@
+"""What `watch` knows of a running system, and the page on which it shows that."""

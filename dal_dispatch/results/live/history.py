@@ -1,0 +1,88 @@
+"""The last hour of every value that the nodes publish, in memory of a fixed size."""
+
+import math
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from dal_dispatch.arrays import Array
+from dal_dispatch.documents.text import printable
+from dal_dispatch.messages import PlantStatus
+from dal_dispatch.results.live.picture import SILENT_S, Picture
+
+SPAN_S = 3600
+MOST_SERIES = 1000  # of 29 kB each
+
+Quantity = Literal["power_kw", "soc", "voltage_pu", "loading"]
+
+
+class Key(NamedTuple):
+    quantity: Quantity
+    name: str
+
+
+class Series:
+    """One value a second, in a ring that overwrites what is an hour old."""
+
+    def __init__(self) -> None:
+        self._seconds = np.full(SPAN_S, np.iinfo(np.int32).min, dtype=np.int32)
+        self._values = np.zeros(SPAN_S, dtype=np.float32)
+        self.heard_at = -math.inf
+        self.limits: tuple[float, ...] = ()
+
+    def add(self, heard_at: float, value: float) -> None:
+        second = math.floor(heard_at)
+        self._seconds[second % SPAN_S], self._values[second % SPAN_S] = second, value
+        self.heard_at = heard_at
+
+    def since(self, start: float) -> tuple[Array, Array]:
+        """The times and the values from `start` on, oldest first."""
+        oldest = (math.floor(self.heard_at) + 1) % SPAN_S
+        seconds, values = np.roll(self._seconds, -oldest), np.roll(self._values, -oldest)
+        kept = seconds >= max(start, self.heard_at - SPAN_S + 1)
+        return seconds[kept].astype(float), values[kept].astype(float)
+
+
+class History:
+    """A value is stored at the time when it came, so a node's silence leaves a gap."""
+
+    def __init__(self) -> None:
+        self.series: dict[Key, Series] = {}
+        self.began_at = math.inf
+
+    def add(self, picture: Picture) -> None:
+        for source, (heard_at, status) in picture.plants().items():
+            for key, value, limits in _values(source, status):
+                if series := self.series.get(key) or self._new_series(key, heard_at):
+                    series.add(heard_at, value)
+                    series.limits = limits
+                    self.began_at = min(self.began_at, heard_at)
+
+    def _new_series(self, key: Key, now: float) -> Series | None:
+        """Start a series. When there are too many, it can only replace one that has ended."""
+        if len(self.series) >= MOST_SERIES:
+            oldest = min(self.series, key=lambda other: self.series[other].heard_at)
+            if now - self.series[oldest].heard_at < SILENT_S:
+                return None
+            del self.series[oldest]
+        self.series[key] = Series()
+        return self.series[key]
+
+
+def _values(source: str, status: PlantStatus) -> Iterator[tuple[Key, float, tuple[float, ...]]]:
+    """Each known value of a status, with its limits."""
+    for sensor in status.sensors:
+        name = printable(sensor.name, 200)
+        if sensor.quantity == "voltage_pu":
+            band = tuple(pu for pu in (sensor.least, sensor.most) if pu is not None)
+            yield Key("voltage_pu", name), sensor.measured, band
+        elif sensor.has_limit and math.isfinite(sensor.use_of_limit):
+            # Two sites may each have a meter on the line between them.
+            name += f", {sensor.unit}" + ("" if source == "plant" else f" at {printable(source)}")
+            yield Key("loading", name), 100 * sensor.use_of_limit, (100.0,)
+    for unit in status.units:
+        if unit.power_kw is not None:
+            yield Key("power_kw", printable(unit.id, 200)), unit.power_kw, ()
+        if unit.soc is not None:
+            yield Key("soc", printable(unit.id, 200)), 100 * unit.soc, ()

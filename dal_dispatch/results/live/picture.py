@@ -1,0 +1,73 @@
+"""The latest word from each node of a running system, for the terminal and for the live page."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from dal_dispatch.messages import PlantStatus, Status
+
+SILENT_S = 3.0  # a node speaks every second
+MOST_NODES = 2000  # of each kind, so that names that come and go cannot fill the memory
+
+
+class Alarm(NamedTuple):
+    """An error or a warning of one node."""
+
+    source: str
+    text: str
+    heard_at: float
+
+
+@dataclass
+class Picture:
+    """Each node's last message, with the time at which it came."""
+
+    plant: tuple[float, PlantStatus] | None = None
+    controllers: dict[str, tuple[float, Status]] = field(default_factory=dict)  # by topic
+    sites: dict[str, tuple[float, PlantStatus]] = field(default_factory=dict)  # by those topics
+    warnings: dict[str, tuple[float, str]] = field(default_factory=dict)  # by node
+
+    def copy(self) -> "Picture":
+        return Picture(self.plant, dict(self.controllers), dict(self.sites), dict(self.warnings))
+
+    def plants(self) -> dict[str, tuple[float, PlantStatus]]:
+        """The nodes that have units and sensors, by name: the plant, or else the sites."""
+        found = {"plant": self.plant} if self.plant else {}
+        for topic, (_, status) in self.controllers.items():
+            if topic in self.sites:
+                found[status.subsystem] = self.sites[topic]
+        return {name: found[name] for name in sorted(found, key=natural)}
+
+    def violations(self) -> list[Alarm]:
+        """The limits that sensors show to be broken."""
+        return [
+            Alarm(name, text, heard_at)
+            for name, (heard_at, status) in self.plants().items()
+            for text in status.violations
+        ]
+
+    def other_warnings(self) -> list[Alarm]:
+        """Each node's warnings as one text, without those that repeat a violation."""
+        shown = {alarm.text for alarm in self.violations()}
+        found = []
+        for name, (heard_at, message) in sorted(self.warnings.items()):
+            if text := "; ".join(part for part in message.split("; ") if not _repeats(part, shown)):
+                found.append(Alarm(name, text, heard_at))
+        return found
+
+
+def natural(name: str) -> list[str]:
+    """A key that sorts `s2` before `s10`."""
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
+
+
+def without_phase(name: str) -> str:
+    """A sensor's name, which is then the same for all phases of a bus."""
+    return re.sub(r" phase [abc]$", "", name)
+
+
+def _repeats(warning: str, errors: Collection[str]) -> bool:
+    """Whether a warning is about a violation that is shown as an error, at whatever amount."""
+    fault = warning.rpartition(" at ")[0]
+    return any(error.rpartition(" at ")[0] in (fault, warning) for error in errors)

@@ -1,0 +1,305 @@
+"""What the live page says at one moment: its verdict, alarms, subsystems and sensors."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Literal, NamedTuple
+
+from dal_dispatch.documents.text import listing
+from dal_dispatch.messages import PlantStatus, Status
+from dal_dispatch.plant.meters import LOADING_MARGIN, VOLTAGE_MARGIN_PU
+from dal_dispatch.results.live.picture import SILENT_S, Picture, natural, without_phase
+from dal_dispatch.state import SensorValue, UnitValue
+
+Tone = Literal["good", "plain", "stale", "warn", "bad"]
+
+_ORDERS = {"pause": "paused", "safe": "safe state"}
+_STATES = {"starting": "starting", "idle": "running", "working": "agreeing"}
+_MOST_GAUGES = 8  # of each kind
+
+
+class Said(NamedTuple):
+    """Some words, and how they are to look."""
+
+    text: str
+    tone: Tone = "plain"
+
+
+class Notice(NamedTuple):
+    """An alarm or an order that stands."""
+
+    kind: Literal["Limit", "Silent", "Order", "Warning"]
+    source: str
+    text: str
+    tone: Tone
+    age: str = ""  # if its node has fallen silent since
+
+
+class Tile(NamedTuple):
+    label: str
+    value: str
+    detail: str
+    tone: Tone = "plain"
+
+
+class Subsystem(NamedTuple):
+    name: str
+    state: Said
+    status: Status | None = None
+    step: int = 0
+    age: str = ""  # of `status`, if that is no longer current
+    links: Sequence[Said] = ()
+    units: Sequence[UnitValue] = ()
+    units_age: str = ""
+
+    @property
+    def is_silent(self) -> bool:
+        return bool(self.age or not self.status)
+
+
+class Gauge(NamedTuple):
+    """A sensor's value on a bar whose limits are at 10% and 90%, or for a power at 0% and 90%."""
+
+    source: str
+    sensor: SensorValue
+    percent: float
+    tone: Tone
+    age: str
+
+
+class View:
+    """A picture as seen at the time `now`. `sites` are those that a bundle says there are."""
+
+    def __init__(self, picture: Picture, now: float, sites: Sequence[str] = ()) -> None:
+        self._picture, self._now, self._plants = picture, now, picture.plants()
+        self._statuses = [status for _, status in self._plants.values()]
+        self.is_field = bool(sites or picture.sites)
+        self.noun = "site" if self.is_field else "subsystem"
+        self.title = self._statuses[0].case if self._statuses else "dal_dispatch"
+        self.has_ended = bool(self._statuses) and all(x.phase == "done" for x in self._statuses)
+        self._is_starting = bool(picture.plant and picture.plant[1].phase == "starting")
+        self._topics = {status.subsystem: x for x, (_, status) in picture.controllers.items()}
+        self._units: dict[str, list[UnitValue]] = {}
+        for unit in (unit for status in self._statuses for unit in status.units):
+            self._units.setdefault(unit.subsystem, []).append(unit)
+        neighbours = (name for _, x in picture.controllers.values() for name in x.link_loss)
+        names = sorted({*sites, *self._topics, *self._units, *neighbours}, key=natural)
+        self.subsystems = [self._subsystem(name) for name in names]
+        self._heard = [x for x in self.subsystems if not x.is_silent]
+        self.notices = sorted(self._notices(), key=lambda notice: notice.tone != "bad")
+        gauges = sorted(self._gauges(), key=lambda gauge: -gauge.sensor.use_of_limit)
+        self._voltages = [x for x in gauges if x.sensor.quantity == "voltage_pu"]
+        self._loadings = [x for x in gauges if x.sensor.quantity != "voltage_pu"]
+
+    @property
+    def headline(self) -> Said:
+        """The worst that there is to say."""
+        if self.has_ended:
+            return Said("The run has ended. These are its last values.", "stale")
+        if not (self._picture.controllers or self._picture.plant):
+            return Said("Nothing has been heard yet. Is the system running, and in reach?", "warn")
+        kinds = ("Limit", "Silent", "Order", "Warning")
+        limits, silent, orders, warnings = (self._sources(kind) for kind in kinds)
+        sentences = []
+        if limits:
+            sentences.append(f"A limit is broken{f' at {limits}' if self.is_field else ''}.")
+        if silent:
+            sentences.append(f"No word from {silent}.")
+        if orders:
+            sentences.append(f"A stop order stands{f' at {orders}' if self.is_field else ''}.")
+        if sentences:
+            return Said(" ".join(sentences), "bad" if limits or silent else "warn")
+        if warnings:
+            return Said(f"Running, with warnings from {warnings}.", "warn")
+        if not self._plants:
+            return Said("The controllers are heard, but no plant tells of units and sensors.")
+        if self._is_starting or any(x.state.text == "starting" for x in self.subsystems):
+            return Said("Starting: the nodes are looking for each other.")
+        limits = ", and no sensor shows a broken limit" if self._voltages or self._loadings else ""
+        return Said(f"Every {self.noun} is running{limits}.", "good")
+
+    @property
+    def tiles(self) -> list[Tile]:
+        heard, count = len(self._heard), len(self.subsystems)
+        missing = listing([x.name for x in self.subsystems if x.is_silent], 2)
+        tone: Tone = "bad" if self._sources("Silent") else "plain"
+        label, detail = (
+            f"{self.noun.title()}s heard",
+            f"missing: {missing}" if missing else "right now",
+        )
+        return [
+            Tile(label, f"{heard} of {count}", detail, "good" if 0 < heard == count else tone),
+            self._step_tile(),
+            self._rounds_tile(),
+            self._sensor_tile("Voltage, p.u.", self._voltages),
+            self._sensor_tile("Highest loading", self._loadings),
+            self._orders_tile(),
+        ]
+
+    @property
+    def voltages(self) -> list[Gauge]:
+        return _nearest_by_name(self._voltages)
+
+    @property
+    def loadings(self) -> list[Gauge]:
+        return _nearest_by_name(self._loadings)
+
+    def _age(self, heard_at: float) -> str:
+        """How old a message is in words, or nothing while it is current."""
+        age_s = self._now - heard_at
+        if age_s < SILENT_S:
+            return ""
+        if age_s < 120:
+            return f"{age_s:.0f} s"
+        return f"{age_s / 60:.0f} min" if age_s < 7200 else f"{age_s / 3600:.0f} h"
+
+    def _sources(self, kind: str) -> str:
+        current = (x.source for x in self.notices if x.kind == kind and not x.age)
+        return listing(dict.fromkeys(current), 4)
+
+    def _subsystem(self, name: str) -> Subsystem:
+        plant = self._picture.plant or self._plants.get(name)
+        units, units_age = self._units.get(name, []), self._age(plant[0]) if plant else ""
+        if name not in self._topics:
+            is_excused = self._is_starting or self.has_ended
+            state = Said("not heard", "stale" if is_excused else "bad")
+            return Subsystem(name, state, units=units, units_age=units_age)
+        heard_at, status = self._picture.controllers[self._topics[name]]
+        age = self._age(min(heard_at, plant[0]) if plant and self.is_field else heard_at)
+        if self.has_ended:
+            state = Said("ended", "stale")
+        elif age:
+            state = Said(f"silent for {age}", "bad")
+        elif plant and plant[1].violations and self.is_field:
+            state = Said("limit broken", "bad")
+        elif plant and plant[1].order in _ORDERS and not units_age:
+            state = Said(_ORDERS[plant[1].order], "warn")
+        else:
+            state = Said(_STATES[status.state], "plain" if status.state == "starting" else "good")
+        step = plant[1].step if plant and self.is_field else status.step
+        links = [*self._links(status, plant[1].links_down if plant else ())]
+        return Subsystem(name, state, status, step, age, links, units, units_age)
+
+    def _links(self, status: Status, down: Sequence[Sequence[str]]) -> Iterator[Said]:
+        """A link's loss counts the last packets that came, so it says nothing of a dead link."""
+        for name, loss in status.link_loss.items():
+            topic = self._topics.get(name)
+            if any({*pair} == {name, status.subsystem} for pair in down):
+                yield Said(f"{name} down", "warn")
+            elif topic is None or self._age(self._picture.controllers[topic][0]):
+                yield Said(f"{name} silent", "bad")
+            else:
+                yield Said(f"{name} {loss:.0%} lost")
+
+    def _notices(self) -> Iterator[Notice]:
+        picture = self._picture
+        for source, text, heard_at in picture.violations():
+            yield Notice("Limit", source, text, "bad", self._age(heard_at))
+        if picture.plant and (age := self._age(picture.plant[0])) and not self.has_ended:
+            yield Notice("Silent", "the plant", f"last heard {age} ago", "bad")
+        for subsystem in self.subsystems:
+            if subsystem.is_silent and subsystem.state.tone == "bad":
+                text = f"last heard {subsystem.age} ago" if subsystem.age else "never heard"
+                yield Notice("Silent", subsystem.name, text, "bad")
+        for source, (heard_at, status) in self._plants.items():
+            for text in _orders(status):
+                yield Notice("Order", source, text, "warn", self._age(heard_at))
+        for source, message, heard_at in picture.other_warnings():
+            # A node also warns of its orders, which are listed above.
+            stops = tuple(f" has ordered {action}" for action in _ORDERS)
+            if text := "; ".join(x for x in message.split("; ") if not x.endswith(stops)):
+                name = source.removeprefix("site_")
+                yield Notice("Warning", name, text, "warn", self._age(heard_at))
+
+    def _gauges(self) -> Iterator[Gauge]:
+        for source, (heard_at, status) in self._plants.items():
+            age = self._age(heard_at)
+            for sensor in status.sensors:
+                tone: Tone = "bad" if status.violations and _is_beyond(sensor) else "good"
+                if not sensor.has_limit:
+                    tone = "plain"
+                yield Gauge(source, sensor, _percent(sensor), "stale" if age else tone, age)
+
+    def _step_tile(self) -> Tile:
+        if not self._plants:
+            return Tile("Step", "unknown", "no plant is heard", "stale")
+        heard_at, status = max(self._plants.values(), key=lambda plant: plant[0])
+        value = f"{status.step}" + (f" of {status.steps}" if status.steps > status.step else "")
+        if self.has_ended:
+            return Tile("Step", "done", f"the last was step {status.step}", "stale")
+        if age := self._age(heard_at):
+            return Tile("Step", value, f"{age} ago", "stale")
+        return Tile("Step", value, status.phase)
+
+    def _rounds_tile(self) -> Tile:
+        statuses = [x.status for x in self._heard if x.status and x.status.outcome]
+        if not statuses:
+            return Tile("Last agreement", "unknown", "none is heard of", "stale")
+        detail = f"round {max(status.rounds for status in statuses)} in this step"
+        if failed := [status.outcome for status in statuses if status.outcome != "converged"]:
+            return Tile("Last agreement", failed[0].replace("_", " "), detail, "warn")
+        return Tile("Last agreement", "converged", detail, "good")
+
+    def _sensor_tile(self, label: str, gauges: Sequence[Gauge]) -> Tile:
+        limited = [gauge for gauge in gauges if gauge.sensor.has_limit]
+        current = [gauge for gauge in limited if not gauge.age]
+        if not current:
+            return Tile(label, "unknown", "no current value" if limited else "no sensor", "stale")
+        worst, measured = current[0], [gauge.sensor.measured for gauge in current]
+        if worst.sensor.quantity == "voltage_pu":
+            value = "\N{EN DASH}".join(dict.fromkeys(f"{f(measured):.3f}" for f in (min, max)))
+            detail = "outside the band" if worst.tone == "bad" else "within the band"
+        else:
+            use = worst.sensor.use_of_limit
+            value, detail = f"{use:.0%}" if math.isfinite(use) else "over", worst.sensor.name
+        if worst.tone == "good" and len(current) < len(limited):
+            return Tile(label, value, f"at {len(current)} of {len(limited)} sensors")
+        return Tile(label, value, detail, worst.tone)
+
+    def _orders_tile(self) -> Tile:
+        heard = [status for at, status in self._plants.values() if not self._age(at)]
+        if not heard:
+            return Tile("Orders", "unknown", "nobody tells", "stale")
+        stopped = [status.order for status in heard if status.order in _ORDERS]
+        count = f"{len(stopped) or len(heard)} of {len(self.subsystems)} sites"
+        detail = f"at {count}" if self.is_field else "at the plant"
+        if stopped:
+            return Tile("Orders", _ORDERS["safe" if "safe" in stopped else "pause"], detail, "warn")
+        return Tile("Orders", "none", detail)
+
+
+def _orders(status: PlantStatus) -> Iterator[str]:
+    """The stops that stand. Earlier releases do not say whose they are."""
+    stops = status.stops or {"unknown": status.order}
+    for sender, action in stops.items():
+        if action in _ORDERS:
+            yield _ORDERS[action] + ("" if sender == "unknown" else f", by the {sender}")
+
+
+def _is_beyond(sensor: SensorValue) -> bool:
+    """Whether a value is further beyond a limit than a dispatch right at that limit would be."""
+    if sensor.quantity == "voltage_pu" and sensor.least is not None and sensor.most is not None:
+        excess_pu = max(sensor.measured - sensor.most, sensor.least - sensor.measured)
+        return excess_pu > VOLTAGE_MARGIN_PU
+    return sensor.use_of_limit > 1 + LOADING_MARGIN
+
+
+def _percent(sensor: SensorValue) -> float:
+    use = min(sensor.use_of_limit, 2.0)
+    if sensor.quantity == "voltage_pu" and sensor.least is not None and sensor.most is not None:
+        percent = 50 + math.copysign(40 * use, 2 * sensor.measured - sensor.least - sensor.most)
+    else:
+        percent = 90 * use
+    return round(min(max(percent, 0.0), 100.0), 1)
+
+
+def _nearest_by_name(ranked: Sequence[Gauge]) -> list[Gauge]:
+    """The gauges that are nearest to a limit, in an order that does not change every second.
+
+    A bus shows its worst phase, and no old value takes the place of a limit that is broken now.
+    """
+    worst: dict[tuple[str, str, str], Gauge] = {}
+    for gauge in sorted(ranked, key=lambda gauge: gauge.tone != "bad"):
+        sensor = gauge.sensor
+        worst.setdefault((gauge.source, sensor.quantity, without_phase(sensor.place)), gauge)
+    shown = [*worst.values()][:_MOST_GAUGES]
+    return sorted(shown, key=lambda gauge: (natural(gauge.sensor.name), gauge.sensor.quantity))

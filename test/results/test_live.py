@@ -1,0 +1,114 @@
+"""The live page, from what the nodes have said. test/ros/test_live_page.py has it in a browser."""
+
+import http.client
+import re
+import socket
+from urllib.parse import urlsplit
+
+import pytest
+
+from dal_dispatch.cli.main import main
+from dal_dispatch.messages import PlantStatus, Status
+from dal_dispatch.results.live import history
+from dal_dispatch.results.live.curves import chart
+from dal_dispatch.results.live.picture import Picture
+from dal_dispatch.results.live.server import LivePage, serving
+from dal_dispatch.results.live.view import View
+from dal_dispatch.state import SensorValue, UnitValue
+
+
+def status(name="a", kw=5.0, pu=1.0, **more):
+    sensor = SensorValue(quantity="voltage_pu", place=name, measured=pu, least=0.95, most=1.05)
+    unit = UnitValue(id=f"unit {name}", kind="storage", subsystem=name, power_kw=kw, soc=0.5)
+    known = {"case": name, "run": 1, "step": 3, "steps": 0, "phase": "delivering", "receipt": ""}
+    return PlantStatus(**known | {"order": "resume", "sensors": [sensor], "units": [unit]} | more)
+
+
+def field(**sites):
+    """A picture of sites, each given as the time when it was heard and its status."""
+    picture = Picture(sites=sites)
+    for name, (heard_at, _) in sites.items():
+        links = dict.fromkeys(sites.keys() - {name}, 0.0)
+        picture.controllers[name] = heard_at, Status(subsystem=name, state="idle", link_loss=links)
+    return picture
+
+
+@pytest.mark.parametrize(
+    ("b", "tone", "headline"),
+    [
+        ((9, status("b", pu=1.051)), "good", "Every site is running, and no sensor shows a"),
+        ((9, status("b", pu=1.08, violations=["high"])), "bad", "A limit is broken at b."),
+        ((0, status("b", pu=1.08, violations=["high"])), "bad", "No word from b."),
+        ((9, status("b", order="safe")), "warn", "A stop order stands at b."),
+        (None, "bad", "No word from b."),
+    ],
+)
+def test_the_headline_says_the_worst_that_is_known_now(b, tone, headline):
+    picture = field(a=(9, status()), b=b) if b else field(a=(9, status()))
+    said = View(picture, 10, ["a", "b"]).headline
+    assert (said.tone, said.text[: len(headline)]) == (tone, headline)
+
+
+def test_nothing_of_a_silent_site_looks_current():
+    view = View(field(a=(99, status()), b=(40, status("b", pu=1.04))), 100)
+    a, b = view.subsystems
+    assert (b.state, b.units_age) == (("silent for 60 s", "bad"), "60 s")
+    assert a.links == [("b silent", "bad")]
+    assert [(gauge.tone, gauge.age) for gauge in view.voltages] == [("good", ""), ("stale", "60 s")]
+    assert ("Voltage, p.u.", "1.000", "at 1 of 2 sensors", "plain") in view.tiles
+
+
+@pytest.mark.parametrize(("phase", "tone"), [("delivering", "bad"), ("done", "stale")])
+def test_a_run_that_ended_is_no_alarm_but_a_plant_that_died_is(phase, tone):
+    controllers = {"a": (9, Status(subsystem="a", state="idle"))}
+    view = View(Picture((0, status(phase=phase)), controllers), 10)
+    assert (view.headline.tone, view.subsystems[0].units_age) == (tone, "10 s")
+
+
+def test_curves_keep_the_peaks_and_gaps_of_the_last_hour_alone():
+    past = history.History()
+    for second in [*range(3000), *range(3100, 5000)]:
+        past.add(Picture((second, status(kw={500: 900.0, 2001: 40.0}.get(second, 5.0)))))
+    power = chart(past, "power_kw", 5000)
+    (curve,) = power.curves
+    points = [tuple(map(int, point)) for point in re.findall(r"(\d+),(\d+)", curve.path)]
+    assert power.ticks[-1] == (0, "40")
+    assert min(points, key=lambda point: point[1]) == (pytest.approx(167, abs=5), 0)
+    assert curve.path.count("M") == 2
+    assert len(points) < 500
+    assert chart(past, "power_kw", 9000) is None
+
+
+def test_names_that_come_and_go_do_not_fill_the_memory(monkeypatch):
+    monkeypatch.setattr(history, "MOST_SERIES", 20)
+    past = history.History()
+    for second in range(100):
+        past.add(Picture((second, status(str(second)))))
+    assert len(past.series) == 20
+    assert ("power_kw", "unit 99") in past.series
+
+
+def test_it_is_served_for_reading_on_loopback_to_its_own_names_alone(capsys):
+    page, name = LivePage(), "<img src=x>"
+    picture = field(**{name: (0, status(name, violations=[name]))})
+    picture.warnings[name] = 0, name
+    page.show(picture)
+    assert "<img" not in page.render("page.html", 1)
+    with serving(page, 0) as address:
+        port = urlsplit(address).port
+
+        def ask(host, method="GET", path="/now"):
+            connection = http.client.HTTPConnection("127.0.0.1", port, timeout=30)
+            connection.request(method, path, headers={"Host": host})
+            with connection.getresponse() as answer:
+                return answer.status, b"&lt;img src=x&gt;" in answer.read()
+
+        assert ask(f"127.0.0.1:{port}") == ask("localhost:9") == (200, True)
+        for host in ("example.org", f"localhost.example.org:{port}", ""):
+            assert ask(host) == (403, False)
+        assert ask("localhost", "POST") == (501, False)
+        assert ask("localhost", path="/server.py") == (404, False)
+        with socket.socket() as other:  # this would fail if the page had taken every address
+            other.bind(("127.0.0.2", port))
+        assert main(["watch", "--domain-id", "99", "--web", str(port)]) == 2
+        assert f"port {port} cannot be used" in capsys.readouterr().err
