@@ -43,10 +43,8 @@ def _summary(case: Case) -> Iterator[tuple[str, str]]:
     load = np.zeros(case.steps)
     for name, peak in peaks.items():
         load += peak * case.profiles.window(name, 0, case.steps)
-    yield (
-        "load",
-        f"{load.min():,.1f} to {load.max():,.1f} kW, {load.sum() * case.step_hours:,.1f} kWh",
-    )
+    load_kwh = load.sum() * case.step_hours
+    yield "load", f"{load.min():,.1f} to {load.max():,.1f} kW, {load_kwh:,.1f} kWh"
     for reading in case.profiles.readings:
         for number, line in enumerate(reading.splitlines()):
             yield "" if number else "file", line

@@ -39,7 +39,8 @@ def main(args: argparse.Namespace) -> int:
 
     def report(finding: Finding) -> None:
         findings.append(finding)
-        verdict, text = _VERDICTS[finding.passed], printable(finding.text, 400)
+        verdict = _VERDICTS[finding.passed]
+        text = printable(finding.text, 400)
         print(f"  {verdict:<8}{finding.subject:<10} {text}", flush=True)
 
     for name in [args.unit] if args.unit else devices:
@@ -51,7 +52,7 @@ def main(args: argparse.Namespace) -> int:
 
 
 def _run_and_leave(run: Callable[[], None], leave: Callable[[], None]) -> None:
-    """A signal ends the trials, but no signal interrupts the way back to safety."""
+    """Call `run` and then `leave`. A signal ends `run`, but waits until `leave` is done."""
     is_leaving = is_interrupted = False
 
     def interrupt(*_: Any) -> None:

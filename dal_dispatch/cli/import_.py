@@ -64,7 +64,8 @@ def main(args: argparse.Namespace) -> int:
     else:
         network = _read(args)
         case = assemble(network, args.subsystems, args.network)
-        notes, findings = network.notes, []
+        notes = network.notes
+        findings = []
     report = [
         *_summary(case, args.file),
         *findings,
@@ -96,7 +97,9 @@ def _read_opendss(args: argparse.Namespace) -> tuple[Case, Comparison, Notes]:
 
     def read(reach: Callable[[str], None]) -> tuple[Case, Comparison, Notes]:
         notes = Notes()
-        return *read_opendss(args.file, args.subsystems, notes, args.opendss_network, reach), notes
+        model = args.opendss_network
+        case, comparison = read_opendss(args.file, args.subsystems, notes, model, reach)
+        return case, comparison, notes
 
     return isolated(read, args.file)
 
@@ -140,7 +143,7 @@ def _summary(case: Case, source: Path) -> list[str]:
 
 
 def _save(case: Case, comment: str, args: argparse.Namespace) -> Path:
-    """Write aside and read back first, so that a failure leaves the folder as it was."""
+    """Write the case. It is checked in a temporary folder first, so a failure changes nothing."""
     folder: Path = args.out
     with tempfile.TemporaryDirectory() as scratch:
         draft = write_case(case, Path(scratch), comment=comment)

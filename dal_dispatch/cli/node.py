@@ -114,14 +114,13 @@ def _from_bundle(args: argparse.Namespace) -> None:
             with bundle.running_alone(args.folder):
                 _site(args, opened, part, settings)
         else:
-            maker: Callable[[], hosting.DispatchNode] = (
-                functools.partial(
-                    bridge_node.BridgeNode, part, opened.devices, settings, opened.keys
-                )
-                if args.bridge
-                else functools.partial(controller_node.ControllerNode, part, settings, opened.keys)
-            )
-            hosting.host([maker], settings, args.ros_arguments, follow_addresses=True)
+
+            def make() -> hosting.DispatchNode:
+                if args.bridge:
+                    return bridge_node.BridgeNode(part, opened.devices, settings, opened.keys)
+                return controller_node.ControllerNode(part, settings, opened.keys)
+
+            hosting.host([make], settings, args.ros_arguments, follow_addresses=True)
     except hosting.AddressesChanged:
         _start_again(args, given)
 
@@ -134,13 +133,15 @@ def _plant(
     from dal_dispatch.simulation.run import finish
 
     with contextlib.ExitStack() as stack:
-        progress = stack.enter_context(Progress(fit(case, settings)[1].steps))
+        _, fitted = fit(case, settings)
+        progress = stack.enter_context(Progress(fitted.steps))
 
         def make() -> PlantNode:
             node = PlantNode(
                 case, settings, keys, _storage(args, case, stack), needs_all=args.plant_of_run
             )
-            node.on_step, node.on_activity = progress.show, progress.doing
+            node.on_step = progress.show
+            node.on_activity = progress.doing
             return node
 
         (node,) = host([make], settings, args.ros_arguments, follow_addresses=not args.plant_of_run)
@@ -187,7 +188,9 @@ def _storage(args: argparse.Namespace, own: Case | Slice, stack: contextlib.Exit
 
 def _start_again(args: argparse.Namespace, given: Mapping[str, object]) -> None:
     """Replace this process by one that continues its work, as after any restart."""
-    flags = ["--bridge"] * args.bridge + ([f"--out={args.out}"] if args.out else [])
+    flags = ["--bridge"] if args.bridge else []
+    if args.out:
+        flags.append(f"--out={args.out}")
     with contextlib.suppress(OSError):
         print("dal-dispatch: a peer has a new address: starting again", file=sys.stderr, flush=True)
     command = ["-m", "dal_dispatch", "node", str(args.folder.absolute()), *flags]

@@ -56,11 +56,14 @@ def given_settings(args: argparse.Namespace, kind: type[Settings]) -> dict[str, 
 
 def as_flags(given: Mapping[str, object]) -> list[str]:
     """The flags from which `given_settings` gets these values."""
-    flags = {name.replace("_", "-"): value for name, value in given.items()}
-    return [
-        f"--{'' if value else 'no-'}{flag}" if isinstance(value, bool) else f"--{flag}={value}"
-        for flag, value in flags.items()
-    ]
+    flags = []
+    for name, value in given.items():
+        flag = name.replace("_", "-")
+        if isinstance(value, bool):
+            flags.append(f"--{flag}" if value else f"--no-{flag}")
+        else:
+            flags.append(f"--{flag}={value}")
+    return flags
 
 
 def case_and_settings(

@@ -41,7 +41,8 @@ def main(args: argparse.Namespace) -> int:
     batch.run(missing, args.jobs, _on_end)
 
     runs = {name: read_run(batch.folder_of(settings)) for name, settings in wanted.items()}
-    numbers, text = args.out / "numbers.md", paper.comparison(runs)
+    numbers = args.out / "numbers.md"
+    text = paper.comparison(runs)
     numbers.write_text(text, encoding="utf-8")
     print(f"{text}\nnumbers   {numbers}")
     for path in save_figures(runs, args.out):

@@ -42,8 +42,10 @@ def main(args: argparse.Namespace) -> int:
     if match := re.fullmatch(r"(?:\[(.+)\]|([^:]+)):([0-9]{1,5})", args.host):
         device = replace(device, host=match[1] or match[2], port=int(match[3]))
     problems = [message.partition(": ")[2] for *_, message in find_problems([device], None)]
-    if problems or not device.host:
-        raise InputError(*problems or ["HOST is empty. Give a name or an IP address."])
+    if problems:
+        raise InputError(*problems)
+    if not device.host:
+        raise InputError("HOST is empty. Give a name or an IP address.")
     place = f"{device.endpoint}, Modbus id {device.modbus_id}"
     try:
         survey = probe(device)

@@ -16,25 +16,30 @@ _SLOW_S = 2.0  # a step that takes longer shows its age, and what is going on
 
 
 class Progress:
-    """A bar on a terminal. In a log, a line now and then.
+    """Shows a run's progress: as a bar on a terminal, and as a line now and then in a log.
 
-    A thread does the showing, so a run is heard from even while one step takes minutes.
+    A thread does the printing, so it goes on even while one step takes minutes.
     """
 
     def __init__(self, total: int | None) -> None:
-        self._total, self._live = total, sys.stderr.isatty()
-        self._done, self._done_at, self._activity = 0, time.monotonic(), ""
+        self._total = total
+        self._live = sys.stderr.isatty()
+        self._done = 0
+        self._done_at = time.monotonic()
+        self._activity = ""
         self._shown, self._shown_at = "", time.monotonic()
         self._ended = threading.Event()
         self._thread = threading.Thread(target=self._keep_showing, daemon=True)
 
     def show(self, done: int) -> None:
-        """So many steps have finished."""
+        """Note that `done` steps have finished."""
         if done != self._done:
-            self._done, self._done_at, self._activity = done, time.monotonic(), ""
+            self._done = done
+            self._done_at = time.monotonic()
+            self._activity = ""
 
     def doing(self, activity: str) -> None:
-        """What the run is busy with until the next step has finished, such as "round 1200"."""
+        """Note what the run is busy with in this step, such as "round 1200"."""
         self._activity = activity
 
     def __enter__(self) -> "Progress":

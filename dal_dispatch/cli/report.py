@@ -38,7 +38,8 @@ def main(args: argparse.Namespace) -> int:
     require("matplotlib", "jinja2")
     from dal_dispatch.results.report.page import render
 
-    runs = [read_run(path) for path in {path.resolve(): path for path in args.folders}.values()]
+    distinct = {path.resolve(): path for path in args.folders}
+    runs = [read_run(path) for path in distinct.values()]
     spans = [span for run in runs if (span := span_of(run.summary))] or [range(0)]
     span = range(min(s.start for s in spans), max(s.stop for s in spans))
     if args.step is not None and not any(args.step in run.steps["step"] for run in runs):
@@ -47,7 +48,8 @@ def main(args: argparse.Namespace) -> int:
     window = None if args.window is None else _window(args.window, span, runs)
     if not args.no_reference:
         runs = [_with_reference(run) for run in runs]
-    page, path = render(runs, window, args.step), args.out or args.folders[0] / "report.html"
+    page = render(runs, window, args.step)
+    path = args.out or args.folders[0] / "report.html"
     try:
         path.write_text(page, encoding="utf-8")
     except OSError as error:
@@ -59,7 +61,7 @@ def main(args: argparse.Namespace) -> int:
 
 
 def require(*libraries: str) -> None:
-    """Load what draws. It is imported late, as it is slow to load and --help needs none of it."""
+    """Import drawing libraries, or raise InputError. They are slow to load, so --help does not."""
     try:
         for library in libraries:
             importlib.import_module(library)
@@ -84,7 +86,7 @@ def _window(text: str, span: range, runs: list[Run]) -> range:
 
 
 def _with_reference(run: Run) -> Run:
-    """A run that was cut short has no central optimum yet: work out that of its steps."""
+    """Add the central optimum of its steps to a run that was cut short before it got one."""
     summary = run.summary
     if not summary["sites"] and not has_reference(run.case, summary["steps"]):
         # Earlier releases stored a cost for such a run too.

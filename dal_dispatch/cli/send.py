@@ -63,7 +63,8 @@ def main(args: argparse.Namespace) -> int:
         raise InputError(f"--wait-s is {args.wait_s:g}, but must be above 0.")
     message = _session(args) or _message(args.what, args.link)
     message = dataclasses.replace(message, receipt=secrets.token_hex(8))
-    keys, settings = target.recipients(args.folder, args.to), target.settings_of(args)
+    keys = target.recipients(args.folder, args.to)
+    settings = target.settings_of(args)
     sender: Sender = "operator"
     if isinstance(message, Order | Session) and target.is_owners(args.folder):
         sender = "owner"
@@ -95,8 +96,10 @@ def main(args: argparse.Namespace) -> int:
         sites = listing([site for site in silent if site], len(silent))
         who = f"no answer from {sites}" if sites else "no plant took this"
         raise RunError("\n".join([f"{who} within {waited_s:g} s. {_WHAT_TO_CHECK}", *refusals]))
+    if refusals and isinstance(message, Order):
+        raise RunError("\n".join(refusals))
     if refusals:
-        raise RunError("\n".join(refusals)) if isinstance(message, Order) else InputError(*refusals)
+        raise InputError(*refusals)
     _require_owners(answers, "" if isinstance(message, Session) else " The rest was taken.")
     return 0
 
@@ -106,8 +109,8 @@ def _called(site: str | None) -> str:
 
 
 def _require_owners(answers: Mapping[str | None, PlantStatus], remark: str) -> None:
-    """A site passes over what is not its own, so only the sender can see a wrong name."""
-    if unknown := set.intersection(*({*status.passed_over} for status in answers.values())):
+    """Raise InputError for a name that every site passed over, since it belongs to none."""
+    if unknown := set.intersection(*(set(status.passed_over) for status in answers.values())):
         raise InputError(
             f"no site that was asked has a unit or profile called {listing(sorted(unknown))}."
             + remark
@@ -172,6 +175,6 @@ def _from_file(path: str) -> Forecast | Change | Session:
         ) from None
     # A misspelt key must not leave a link as it was, or start a forecast at the wrong time.
     known = ["format", *(item.name for item in dataclasses.fields(kind))]
-    if "profile_step" not in keys and (unknown := sorted(keys - {*known})):
+    if "profile_step" not in keys and (unknown := sorted(keys - set(known))):
         raise InputError(f"{path}: {quote(unknown[0])} is not a key. {suggest(unknown[0], known)}")
     return message

@@ -1,6 +1,7 @@
 """`dal-dispatch simulate`: the controllers and the plant, or the sites, in one process."""
 
 import argparse
+from collections.abc import Mapping
 
 from dal_dispatch.case.model import Case
 from dal_dispatch.case.reader import load_case
@@ -11,6 +12,7 @@ from dal_dispatch.configure import fit, for_site, read_settings
 from dal_dispatch.deployment import names
 from dal_dispatch.errors import InputError
 from dal_dispatch.results.folder import claim_folder
+from dal_dispatch.results.tables import Row
 from dal_dispatch.settings import RosSettings, Settings
 from dal_dispatch.settings import options as declared
 from dal_dispatch.simulation.run import run_simulation
@@ -41,9 +43,12 @@ def main(args: argparse.Namespace) -> int:
         steps = recorded_steps(case, settings, folder, places)
     try:
         with Progress(settings.steps) as progress:
-            summary = run_simulation(
-                case, settings, folder, lambda rows: progress.show(rows["steps"][0][0] + 1), steps
-            )
+
+            def on_step(rows: Mapping[str, list[Row]]) -> None:
+                step, *_ = rows["steps"][0]
+                progress.show(step + 1)
+
+            summary = run_simulation(case, settings, folder, on_step, steps)
     except KeyboardInterrupt:
         print(f"The finished steps are in {folder}.")
         raise

@@ -78,7 +78,7 @@ def main(args: argparse.Namespace) -> int:
     for warning in prepared.warnings:
         print(f"Warning: {warning}")
     print(f"{len(bundles)} bundles in {args.out}. Copy each to its machine, and start it there:")
-    print(f"  dal-dispatch node {bundles[0]}{' --out RUN' * args.field}")
+    print(f"  dal-dispatch node {bundles[0]}{' --out RUN' if args.field else ''}")
     if args.field:
         print(f"The operator's is not started:\n  dal-dispatch watch {bundles[-1]}")
         if not case.time_zone:
@@ -91,8 +91,9 @@ def main(args: argparse.Namespace) -> int:
 
 
 def _given_kw(case: Case, devices: Iterable[Device]) -> dict[str, float]:
-    """The power at which the device map leaves a unit without its site, where it chooses one."""
-    units, found = {unit.id: unit for unit in case.units}, {}
+    """The power that each unit is left at when its site is gone, if the device map sets that."""
+    units = {unit.id: unit for unit in case.units}
+    found = {}
     for device in devices:
         if device.unit and (device.safe_kw is not None or device.on_exit):
             unit = units[device.unit]

@@ -58,11 +58,13 @@ def main(args: argparse.Namespace) -> int:
     require("matplotlib")
     from dal_dispatch.studies.sweep_plot import plot_sweep
 
-    axes, batch = sweep.parse_axes(args.vary), Batch(load_case(args.case), args.out)
+    axes = sweep.parse_axes(args.vary)
+    batch = Batch(load_case(args.case), args.out)
     points = sweep.plan(batch.case, axes, args.settings, options.given_settings(args, Settings))
     missing = batch.prepare((p.settings for p in points if p.settings), overwrite=args.overwrite)
     tell_of_outdated(batch)
-    width, to_run = max(len(str(point)) for point in points), set(missing)
+    width = max(len(str(point)) for point in points)
+    to_run = set(missing)
 
     def show(point: sweep.Point, note: str = "") -> None:
         print(f"{point!s:<{width}}  {_outcome(point, batch)}{note}", flush=True)
@@ -100,4 +102,6 @@ def _outcome(point: sweep.Point, batch: Batch) -> str:
         text += f" ({row['cost_gap_percent']:+.4f}%)"
     if row["unconverged_steps"]:
         text += f"  MISSED {row['unconverged_steps']} steps"
-    return text + (f"  SHED {row['shed_kwh']:.1f} kWh" if row["shed_kwh"] >= 0.05 else "")
+    if row["shed_kwh"] >= 0.05:
+        text += f"  SHED {row['shed_kwh']:.1f} kWh"
+    return text

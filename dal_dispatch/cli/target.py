@@ -28,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def settings_of(args: argparse.Namespace) -> RosSettings:
+    """The settings by which to find the nodes: from the folder, or of this machine's one run."""
     given = {name: value for name in WHERE if (value := getattr(args, name)) is not None}
     if args.folder:
         file = args.folder / run_folder.SETTINGS
@@ -35,26 +36,23 @@ def settings_of(args: argparse.Namespace) -> RosSettings:
             RosSettings, file if file.exists() else args.folder / bundle.SETTINGS, given
         )
     asked = read_settings(RosSettings, None, given)
-    runs = [
-        (domain, name)
-        for domain, name in (claimed_runs() if asked.is_local else [])
-        if asked.domain_id in (None, domain)
-    ]
+    runs = claimed_runs() if asked.is_local else []
+    runs = [run for run in runs if asked.domain_id in (None, run.domain_id)]
     if "namespace" in given:  # the run's own, or else one that a parent launch file pushed
         wanted = asked.namespace.strip("/")
-        exact = [run for run in runs if run[1] == wanted]
-        runs = exact or [run for run in runs if run[1].startswith(f"{wanted}/")]
+        exact = [run for run in runs if run.namespace == wanted]
+        runs = exact or [run for run in runs if run.namespace.startswith(f"{wanted}/")]
     elif given:
-        runs = [run for run in runs if run[1] == asked.namespace] or runs
-    if len(runs) > 1 or any("..." in name for _, name in runs):
+        runs = [run for run in runs if run.namespace == asked.namespace] or runs
+    if len(runs) > 1 or any("..." in run.namespace for run in runs):
         found = ", ".join(f"domain {domain} with namespace {name}" for domain, name in runs)
         raise InputError(
-            f"{'several runs are' if runs[1:] else 'a run is'} going: {found}. "
+            f"{'several runs are' if len(runs) > 1 else 'a run is'} going: {found}. "
             "Name a run folder, or add --domain-id or --namespace."
         )
     if not runs:
         return asked
-    return read_settings(RosSettings, None, {"domain_id": runs[0][0], "namespace": runs[0][1]})
+    return read_settings(RosSettings, None, runs[0]._asdict())
 
 
 def sites_of(folder: Path | None) -> Sequence[str]:
@@ -79,9 +77,9 @@ def recipients(folder: Path | None, chosen: Sequence[str] | None) -> dict[str | 
         if keys and bundle.key_name("operator") not in keys:
             raise InputError(f"{folder}: this has no operator's key. Name the plant's bundle.")
         return {None: keys.get(bundle.key_name("operator"))}
-    named = [
-        name for text in chosen or () for name in ([text] if text in sites else text.split(","))
-    ]
+    named = []
+    for text in chosen or ():  # A comma separates sites, unless it is part of a site's name.
+        named += [text] if text in sites else text.split(",")
     found: dict[str | None, bytes | None] = {}
     for site in named or sites:
         if site not in sites:

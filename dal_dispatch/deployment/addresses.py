@@ -7,9 +7,16 @@ import threading
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 _LOOK_EVERY_S = 2.0
 _IPV6_LOOPBACK = "00000000000000000000000001000000"  # ::1, as /proc writes it
+
+
+class _Route(NamedTuple):
+    peer: str
+    their_address: str
+    own_address: str  # empty while the peer cannot be reached
 
 
 class Addresses:
@@ -23,11 +30,11 @@ class Addresses:
 
     @property
     def known(self) -> list[str]:
-        return sorted({theirs for _, theirs, _ in self._at_start})
+        return sorted({route.their_address for route in self._at_start})
 
     @property
     def unresolved(self) -> list[str]:
-        found = {peer for peer, _, _ in self._now}
+        found = {route.peer for route in self._now}
         return [peer for peer in self._peers if peer not in found]
 
     def follow(self) -> None:
@@ -37,21 +44,21 @@ class Addresses:
             while True:
                 time.sleep(_LOOK_EVERY_S)
                 self._now = self._look()
-                self.are_outdated = any(ours for _, _, ours in self._now - self._at_start)
+                self.are_outdated = any(route.own_address for route in self._now - self._at_start)
 
         if self._peers:
             threading.Thread(target=keep_looking, daemon=True).start()
 
-    def _look(self) -> set[tuple[str, str, str]]:
+    def _look(self) -> set[_Route]:
         return {
-            (peer, address, _own_address_towards(address))
+            _Route(peer, address, _own_address_towards(address))
             for peer in self._peers
             for address in _resolve(peer)
         }
 
 
 def wait_for_peers(peers: Sequence[str]) -> None:
-    """For a process that cannot start again later."""
+    """Wait until every peer has an address, for a process that cannot start again later."""
     said = False
     while missing := Addresses(peers).unresolved:
         if not said:
@@ -62,15 +69,15 @@ def wait_for_peers(peers: Sequence[str]) -> None:
 
 def _resolve(peer: str) -> list[str]:
     try:
-        return [str(found[4][0]) for found in socket.getaddrinfo(peer, None, socket.AF_INET)]
+        return [str(address[0]) for *_, address in socket.getaddrinfo(peer, None, socket.AF_INET)]
     except (OSError, UnicodeError):
         return []
 
 
 def _own_address_towards(address: str) -> str:
-    """Empty while there is no route. Connecting a UDP socket sends nothing."""
+    """This machine's address on the route to another, or "" if there is no route."""
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe, contextlib.suppress(OSError):
-        probe.connect((address, 7400))
+        probe.connect((address, 7400))  # For UDP, this sends nothing.
         return str(probe.getsockname()[0])
     return ""
 
@@ -83,8 +90,10 @@ def listens_beyond_loopback() -> bool:
             own.add(link.readlink().name)
     for table in Path("/proc/self/net").glob("udp*"):
         for row in map(str.split, table.read_text().splitlines()[1:]):
-            address = row[1].partition(":")[0]
-            is_loopback = address == _IPV6_LOOPBACK or (len(address), address[6:]) == (8, "7F")
-            if f"socket:[{row[9]}]" in own and not is_loopback:
+            local_address, inode = row[1], row[9]
+            address = local_address.partition(":")[0]
+            # An IPv4 address is in hexadecimal, with its first byte last.
+            is_loopback = address == _IPV6_LOOPBACK or (len(address) == 8 and address[6:] == "7F")
+            if f"socket:[{inode}]" in own and not is_loopback:
                 return True
     return False

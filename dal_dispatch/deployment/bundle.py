@@ -23,12 +23,15 @@ from dal_dispatch.errors import InputError, RunError
 from dal_dispatch.settings import RosSettings
 
 FORMAT = 1
-MANIFEST, KEYS, SETTINGS, DEVICES = "bundle.yaml", "keys.json", "settings.yaml", "devices.yaml"
+MANIFEST = "bundle.yaml"
+KEYS = "keys.json"
+SETTINGS = "settings.yaml"
+DEVICES = "devices.yaml"
 FORECAST = "forecast.csv"
 
 
 def key_name(kind: str, *subsystems: str) -> str:
-    """What both holders of a key call it: a link, a subsystem's plant or rig, or the operator."""
+    """The name of a key in both of its bundles. `kind` is link, plant, rig or operator."""
     return "/".join([kind, *sorted(map(names.slug, subsystems))])
 
 
@@ -56,12 +59,14 @@ class Manifest:
     @property
     def field_sites(self) -> Sequence[str]:
         """The sites to which this bundle can give orders."""
-        return [self.subsystem] if self.field and self.subsystem else self.sites or ()
+        if self.field and self.subsystem:
+            return [self.subsystem]
+        return self.sites or ()
 
 
 @dataclasses.dataclass(frozen=True)
 class Bundle:
-    """A subsystem's bundle has a `part`, and the plant's has the whole case."""
+    """The contents of a node's bundle. A subsystem's has a `part`, and the plant's has none."""
 
     case: Case
     part: Slice | None
@@ -117,7 +122,8 @@ def require_wall_clock(settings: RosSettings) -> None:
 @contextlib.contextmanager
 def running_alone(folder: Path) -> Iterator[None]:
     """Keep a second process off the same devices. One that is just ending is waited for."""
-    handle, ends = os.open(folder, os.O_RDONLY), time.monotonic() + 5
+    handle = os.open(folder, os.O_RDONLY)
+    ends = time.monotonic() + 5
     try:
         while True:
             try:

@@ -8,6 +8,7 @@ import socket
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from dal_dispatch.errors import InputError
 from dal_dispatch.settings import RosSettings
@@ -91,7 +92,7 @@ def fast_dds_profile(settings: RosSettings, peers: Sequence[str]) -> str | None:
 
 
 def _free_ports(count: int) -> list[int]:
-    """Should another program take one first, Fast DDS moves on to the next."""
+    """Find UDP ports that are free now. If one is taken later, Fast DDS moves on to the next."""
     with contextlib.ExitStack() as stack:
         probes = [stack.enter_context(socket.socket(type=socket.SOCK_DGRAM)) for _ in range(count)]
         for probe in probes:
@@ -109,13 +110,15 @@ def environment(
 ) -> dict[str, str]:
     """The variables that set discovery, for Humble and for later releases."""
     is_subnet = settings.discovery == "subnet"
+    if is_subnet:
+        discovery_range = "SUBNET"
+    elif profile:
+        discovery_range = "SYSTEM_DEFAULT"
+    else:
+        discovery_range = "LOCALHOST"
     variables = {
         "ROS_LOCALHOST_ONLY": "1" if settings.is_local and not profile else "",
-        "ROS_AUTOMATIC_DISCOVERY_RANGE": "SUBNET"
-        if is_subnet
-        else "SYSTEM_DEFAULT"
-        if profile
-        else "LOCALHOST",
+        "ROS_AUTOMATIC_DISCOVERY_RANGE": discovery_range,
     }
     if settings.peers or not is_subnet:
         static = ";".join(peers) if is_subnet or not profile else ""
@@ -135,14 +138,14 @@ def environment(
 
 
 def _is_kilted_or_later() -> bool:
-    """These have Fast DDS 3, which renamed the profile's variable and some of its tags."""
+    """Whether ROS has Fast DDS 3, which renamed the profile's variable and some of its tags."""
     with contextlib.suppress(ImportError, ValueError):
         return int(importlib.metadata.version("rclpy").split(".")[0]) >= 9
     return False
 
 
 def require_protection(settings: RosSettings, *, has_keys: bool) -> None:
-    """Refuse to let strangers move a set point."""
+    """Raise InputError if these settings would let a stranger on the network move a set point."""
     enforced = (os.environ.get("ROS_SECURITY_ENABLE"), os.environ.get("ROS_SECURITY_STRATEGY"))
     if settings.is_local or settings.insecure or enforced == ("true", "Enforce"):
         return
@@ -167,7 +170,7 @@ def domain_of_environment() -> int | None:
 
 
 def claim_domain(settings: RosSettings) -> tuple[int, socket.socket]:
-    """A domain in which no other run of this machine uses the namespace.
+    """Claim a domain in which no other run of this machine uses the namespace.
 
     The claim is an abstract socket: it lasts while that is open, and no crash can leave it behind.
     """
@@ -199,11 +202,17 @@ def _claim(domain: int, namespace: str) -> socket.socket | None:
     return claim
 
 
-def claimed_runs() -> list[tuple[int, str]]:
-    """The domain and namespace of each run on this machine. A very long one has ... in it."""
+class ClaimedRun(NamedTuple):
+    domain_id: int
+    namespace: str  # a very long one is shortened, and then has "..." in it
+
+
+def claimed_runs() -> list[ClaimedRun]:
+    """List the runs on this machine."""
     with contextlib.suppress(OSError):
         sockets = Path("/proc/net/unix").read_text(errors="replace")
-        return [(int(d), name) for d, name in re.findall(rf"@{_CLAIM}/(\d+)/(\S+)", sockets)]
+        claims = re.findall(rf"@{_CLAIM}/(\d+)/(\S+)", sockets)
+        return [ClaimedRun(int(domain), namespace) for domain, namespace in claims]
     return []
 
 
@@ -213,10 +222,10 @@ def _candidates(settings: RosSettings) -> Iterator[int]:
         return
     if (inherited := domain_of_environment()) is not None:
         yield inherited
-    if not settings.is_local:  # other machines cannot guess a free domain
-        yield from [0] if inherited is None else []
-        return
-    yield from (domain for domain in _SAFE_DOMAINS if _is_unused(domain))
+    if settings.is_local:
+        yield from (domain for domain in _SAFE_DOMAINS if _is_unused(domain))
+    elif inherited is None:
+        yield 0  # Other machines could not guess a free domain.
 
 
 def _is_unused(domain: int) -> bool:

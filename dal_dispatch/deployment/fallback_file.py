@@ -41,7 +41,7 @@ def write_flows(part: Slice, folder: Path) -> None:
     content = {
         "format": _FORMAT,
         "fingerprint": part.fingerprint,
-        "start": start and start.isoformat(),
+        "start": start.isoformat() if start else None,
         "lines": lines,
     }
     (folder / FALLBACK).write_text(json.dumps(content), encoding="utf-8")
@@ -55,7 +55,8 @@ def read_flows(part: Slice, folder: Path) -> dict[int, FallbackFlow]:
     path = folder / FALLBACK
     if not path.exists():
         return {}
-    text, names = read_text(path, max_mb=1024), series_names(part.case)
+    text = read_text(path, max_mb=1024)
+    names = series_names(part.case)
     try:
         content = json.loads(text)
         if content["format"] != _FORMAT:

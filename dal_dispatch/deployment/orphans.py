@@ -16,8 +16,8 @@ def parent_environment() -> dict[str, str]:
 
 
 def die_with_parent() -> None:
-    """If this process was given one, have it sent SIGTERM when its starter dies."""
+    """Ask Linux for SIGTERM when the starter dies, if that gave us `parent_environment`."""
     if (parent := os.environ.pop(_VARIABLE, "")) and sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
-        if not Path("/proc", parent).exists():  # it has already
+        if not Path("/proc", parent).exists():  # it is dead already
             signal.raise_signal(signal.SIGTERM)

@@ -40,7 +40,8 @@ class Process:
         """What `launch` puts before its output: its first node's name, and how many more it has."""
         if not self.subsystems:
             return self.role
-        first, more = f"{self.role}_{slug(self.subsystems[0])}", len(self.subsystems) - 1
+        first = f"{self.role}_{slug(self.subsystems[0])}"
+        more = len(self.subsystems) - 1
         return f"{first}_and_{more}_more" if more else first
 
 
@@ -71,7 +72,7 @@ class Plan:
 
 
 def hil_defaults(chosen: Mapping[str, Any]) -> dict[str, Any]:
-    """Real devices run in real time. Emulated ones take five seconds for a quarter hour."""
+    """The defaults of `hil`: real time for real devices, and 180 times that for emulated ones."""
     emulate = chosen.get("emulate", "devices" not in chosen)
     is_sped_up = emulate and chosen.get("clock", "wall") == "wall" and not chosen.get("from_now")
     return {"clock": "wall", "emulate": emulate, "speed": 180.0 if is_sped_up else 1.0}
@@ -94,7 +95,7 @@ def devices_by_subsystem(case: Case, settings: RosSettings) -> dict[str, list[De
 
 
 def with_bridges(settings: RosSettings, bridged: Sequence[str]) -> RosSettings:
-    """To the plant, a bridge is a rig like any other."""
+    """Add the subsystems that have a bridge to `rigs`, since to the plant a bridge is a rig."""
     return dataclasses.replace(settings, rigs=tuple(dict.fromkeys([*settings.rigs, *bridged])))
 
 
@@ -102,9 +103,8 @@ def make_plan(case: Case, settings: RosSettings, out: Path | None, *, overwrite:
     """Check everything, claim a domain and a folder, and list the processes."""
     require_protection(settings, has_keys=False)
     names = list(case.subsystems)
-    size = settings.nodes_per_process or (
-        1 if len(names) <= _OWN_PROCESS_UP_TO else math.ceil(len(names) / 8)
-    )
+    usual_size = 1 if len(names) <= _OWN_PROCESS_UP_TO else math.ceil(len(names) / 8)
+    size = settings.nodes_per_process or usual_size
     if len(names) > size * _MOST_PROCESSES:
         raise InputError(
             f"nodes_per_process is {size}, which takes over {_MOST_PROCESSES} processes. Raise it."

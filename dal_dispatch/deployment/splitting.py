@@ -32,17 +32,19 @@ def write_bundles(
     field: bool,
     parts: Mapping[str, Slice] | None = None,
 ) -> list[Path]:
-    """A bundle for each subsystem, then the operator's in the field, and else the plant's.
+    """Write a bundle for each subsystem, then the operator's in the field, and else the plant's.
 
     `parts` are the case's slices, where they have been given fallback flows.
     """
-    parts, places = parts or slices_of(case), []
+    parts = parts or slices_of(case)
+    places = []
     settings = replace(settings, devices=None, emulate=False)
     secret: dict[str, str] = defaultdict(lambda: secrets.token_hex(32))
     blank = Manifest(format=bundle.FORMAT, signed=signed)
 
     def write(name: str, manifest: Manifest, keys: Iterable[str]) -> Path:
-        places.append(place := folder / name)
+        place = folder / name
+        places.append(place)
         place.mkdir(parents=True, mode=0o700)
         _write_yaml(place / bundle.MANIFEST, asdict(manifest))
         if signed:
@@ -51,7 +53,7 @@ def write_bundles(
 
     # Each subsystem has a key of its own for whoever commands it, so no other's moves its devices.
     above = {name: [key_name("operator" if field else "plant", name)] for name in parts}
-    rig = {name: [key_name("rig", name)] * (name in settings.rigs) for name in parts}
+    rig = {name: [key_name("rig", name)] if name in settings.rigs else [] for name in parts}
     for name, part in parts.items():
         links = [key_name("link", name, other) for other in part.graph.neighbours[name]]
         manifest = replace(
@@ -82,7 +84,7 @@ def write_bundles(
 
 
 def _own_settings(settings: RosSettings, part: Slice, *, field: bool) -> RosSettings:
-    """Without the outages of units that are another's to simulate."""
+    """Remove the outages of units that another node simulates from a subsystem's settings."""
     own = {unit.id for unit in part.case.units} if field else set()
     return replace(settings, outages=tuple(o for o in settings.outages if o.unit in {None, *own}))
 

@@ -1,4 +1,4 @@
-"""The stops that stand, on disk. They belong to the bundle, so no restart can shake them off."""
+"""Stores the pause and safe orders that stand, so that they outlive any restart."""
 
 import contextlib
 import json
@@ -15,7 +15,10 @@ _SIZE = 512  # one sector, taken at the start and rewritten in place: a full dis
 
 
 class StandingOrder:
-    """Kept in the bundle, and in a state folder under systemd or if the bundle is read-only."""
+    """The file of standing orders in a bundle.
+
+    Under systemd, or if the bundle is read-only, a spare copy is kept in a state folder.
+    """
 
     def __init__(self, bundle: Path) -> None:
         bundle = bundle.resolve()
@@ -32,7 +35,7 @@ class StandingOrder:
         return _read(self._own) or _read(self._spare)
 
     def store(self, stops: Sequence[Order]) -> None:
-        """Never raises, since an order is obeyed whether or not it can be stored."""
+        """Write the orders. A failure only sets `problem`, since they are obeyed all the same."""
         content: dict[str, object] = {}
         if stop := in_force(stops):
             # Version 1.1.0 reads the first three keys, and so stays stopped after a downgrade.
@@ -70,7 +73,7 @@ def _is_stop(order: Order) -> bool:
 
 
 def _write(path: Path, data: bytes) -> str:
-    """Returns what went wrong, if anything did."""
+    """Overwrite a file in place. Returns what went wrong, or "" if nothing did."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT, 0o644), "wb") as file:

@@ -32,10 +32,7 @@ def supervise(plan: Plan) -> None:
                     raise RunError(f"{failure}. Finished steps are in {plan.folder}.")
                 if process.role == "plant":
                     return
-                print(
-                    f"{process.label} ended with code {code}: restarting",
-                    file=sys.stderr,
-                )
+                print(f"{process.label} ended with code {code}: restarting", file=sys.stderr)
                 time.sleep(_RESPAWN_S)
                 children[index] = _start(process)
     finally:

@@ -37,13 +37,15 @@ WantedBy=multi-user.target
 
 
 def write_unit(bundle: Path, role: Role) -> None:
-    """The bundle's folder is named by `names.slug`, so its name is safe in a command line."""
-    name, flags, writable = bundle.name, "", ""
+    """Write the unit file of one role into a bundle."""
+    name = bundle.name  # It comes from `names.slug`, and so is safe in a command line.
+    file = f"dal-dispatch-{name}.service"
+    flags = writable = ""
     if role == "bridge":
+        file = f"dal-dispatch-{name}-bridge.service"
         flags = " --bridge"
     elif role != "controller":
         flags = f" --out /var/lib/dal-dispatch/{name}"
         writable = f"# For an operator's standing order.\nReadWritePaths=/opt/dal-dispatch/{name}\n"
-    file = f"dal-dispatch-{name}{'-bridge' * (role == 'bridge')}.service"
     text = _UNIT.format(bundle=name, file=file, role=role, flags=flags, writable=writable)
     (bundle / file).write_text(text, encoding="utf-8")
