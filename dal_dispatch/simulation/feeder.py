@@ -55,6 +55,11 @@ class SimulatedFeeder:
         self._powers = Targets()
         self._ac: AcState | None = None
 
+    @property
+    def state(self) -> State:
+        """The true state at the start of the current step."""
+        return self._equipment.state
+
     def begin(self, step: int, now: float) -> None:
         """Show the sites a step's load and sun, which reach the network with the next poll.
 

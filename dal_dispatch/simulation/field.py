@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime, timezone
 
@@ -10,11 +10,13 @@ from dal_dispatch.case.model import Case
 from dal_dispatch.plant.calendar import Calendar
 from dal_dispatch.plant.fallback import prepare
 from dal_dispatch.plant.record import Delivery, StepRecord
+from dal_dispatch.plant.trades import Trade
 from dal_dispatch.plant.violations import violations
 from dal_dispatch.settings import Failure, RosSettings
 from dal_dispatch.simulation.feeder import SimulatedFeeder
 from dal_dispatch.simulation.sites import SiteSimulator
 from dal_dispatch.simulation.virtual_time import Crash, Sent
+from dal_dispatch.state import State
 
 _POLLS_A_STEP = 20  # at least, and one a second
 _LEAD = 1e-3  # of a poll: the meters are read just before and just after the sites begin a step
@@ -54,7 +56,7 @@ class FieldSimulator:
             parts=prepared.parts,
         )
         self._polls = max(_POLLS_A_STEP, math.ceil(self._period_s))
-        self._delivered: dict[int, Delivery] = {}
+        self._delivered: dict[int, tuple[State, Delivery]] = {}  # each with its step's start
         self._poll(0)
 
     def __iter__(self) -> Iterator[StepRecord]:
@@ -73,12 +75,12 @@ class FieldSimulator:
         step, within = divmod(count, self._polls)
         now = self.sites.now
         poll_s = self._period_s / self._polls
-        if within == 0 and step > 0:
-            self._delivered[step - 1] = self.feeder.end(now)
-        if step == self._steps:
-            return
         if within == 0:
-            self.feeder.begin(step, now)
+            if step > 0:
+                self._delivered[step - 1] = self.feeder.state, self.feeder.end(now)
+            self.feeder.begin(step, now)  # after the last step too, whose result the sites read
+            if step == self._steps:
+                return
             self.sites.at((count + _LEAD) * poll_s, lambda: self.feeder.poll(self.sites.now, 0.0))
         else:
             self.feeder.poll(now, within * poll_s)
@@ -86,9 +88,9 @@ class FieldSimulator:
 
     def _joined(self, step: int, records: Mapping[str, StepRecord]) -> StepRecord:
         """One record of what the sites decided and measured, and of what the feeder did."""
-        delivery = self._delivered.pop(step)
+        state, delivery = self._delivered.pop(step)
         own = records.values()
-        broken = violations(self.feeder.true, delivery.ac) if self._has_power_flow else ()
+        broken = violations(self.feeder.true, delivery.ac, state) if self._has_power_flow else ()
         reports = {
             name: replace(record.reports[name], faults=record.faults)
             for name, record in sorted(records.items())
@@ -111,7 +113,14 @@ class FieldSimulator:
             modelled={s: value for record in own for s, value in record.modelled.items()},
             uncovered_kw=sum(uncovered_kw) if len(uncovered_kw) == len(self.sites.parts) else None,
             replans=sum(record.replans or 0 for record in own),
+            state=state,
+            trades=_booked_at_both_ends(own),
         )
+
+
+def _booked_at_both_ends(records: Iterable[StepRecord]) -> dict[str, Trade]:
+    counts = Counter(item for record in records for item in record.trades.items())
+    return dict(item for item, count in counts.items() if count == 2)
 
 
 def _kill(failure: Failure, period_s: float) -> Crash:
