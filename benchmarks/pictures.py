@@ -141,7 +141,11 @@ if __name__ == "__main__":
             sys.exit()
         for model in TITLES:
             simulate(
-                "solar33", network=model, ac=True, reference=model == "ac", out=Path(scratch, model)
+                "solar33",
+                network=model,
+                power_flow=True,
+                reference=model == "ac",
+                out=Path(scratch, model),
             )
         runs = {model: read_run(Path(scratch, model)) for model in TITLES}
         voltages(runs)

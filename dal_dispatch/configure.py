@@ -19,7 +19,7 @@ from dal_dispatch.documents.document import Document, read_scalar
 from dal_dispatch.documents.text import listing, quote, suggest
 from dal_dispatch.errors import InputError
 from dal_dispatch.plant.plant_case import plant_case_of
-from dal_dispatch.settings import RosSettings, Settings, options
+from dal_dispatch.settings import EARLIER_NAMES, RosSettings, Settings, options, with_current_names
 
 S = TypeVar("S", bound=Settings)
 # Other defaults than the declared ones, given the values that the user chose.
@@ -41,6 +41,8 @@ def read_settings(
     values: dict[str, Any] = {}
     if file:
         document = Document(Path(file))
+        if isinstance(document.root.value, dict):
+            document.root.value = with_current_names(document.root.value)
         # One file serves both drivers: the simulator passes over what only ROS needs.
         values = document.fields(document.root, RosSettings) if document.root.value else {}
         document.raise_problems()
@@ -71,7 +73,7 @@ def typed_options(kind: type[Settings], given: Mapping[str, Any]) -> dict[str, A
                 problems.append(f"{name} is {quote(str(value))}, {error}")
     if problems:
         raise InputError(*problems)
-    return values
+    return with_current_names(values)
 
 
 def _convert(value: Any, kind: Any) -> Any:
@@ -85,20 +87,21 @@ def _convert(value: Any, kind: Any) -> Any:
 
 
 def as_plain(settings: Settings) -> dict[str, Any]:
-    """Settings as JSON values, which are also a settings file."""
+    """Settings as JSON values. A renamed one stands under both of its names."""
 
     def without_none(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         return {
             k: str(v.absolute()) if isinstance(v, Path) else v for k, v in pairs if v is not None
         }
 
-    return dict(json.loads(json.dumps(dataclasses.asdict(settings, dict_factory=without_none))))
+    plain = dict(json.loads(json.dumps(dataclasses.asdict(settings, dict_factory=without_none))))
+    return plain | {earlier: plain[name] for name, earlier in EARLIER_NAMES.items()}
 
 
 def write_settings(settings: Settings, path: Path) -> None:
-    path.write_text(
-        yaml.safe_dump(as_plain(settings), sort_keys=False, allow_unicode=True), encoding="utf-8"
-    )
+    """Write a settings file. It keeps the earlier names, which users' programs read and edit."""
+    plain = {name: value for name, value in as_plain(settings).items() if name not in EARLIER_NAMES}
+    path.write_text(yaml.safe_dump(plain, sort_keys=False, allow_unicode=True), encoding="utf-8")
 
 
 def fit(case: Case, settings: S, *, has_sites: bool = False) -> tuple[Case, S]:
@@ -117,8 +120,8 @@ def fit(case: Case, settings: S, *, has_sites: bool = False) -> tuple[Case, S]:
         raise InputError(*found)
     true = plant_case_of(case, settings)
     if true.network != case.network:
-        settings = dataclasses.replace(settings, ac=True)  # so that its power flow is recorded
-    if settings.ac or case.network == "ac":
+        settings = dataclasses.replace(settings, power_flow=True)
+    if settings.power_flow or case.network == "ac":
         from dal_dispatch.plant.power_flow import AcNetwork
 
         # This says what the case lacks, before anything is started.

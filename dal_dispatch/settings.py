@@ -18,6 +18,8 @@ FRACTION = Range(0, 1, open_above=False)
 CHANCE = Range(0.001, 1, open_above=False)
 ETA = Range(0, 0.25, open_below=True)
 
+EARLIER_NAMES = {"power_flow": "ac"}  # of renamed settings. They still work everywhere.
+
 
 class LinkQuality(NamedTuple):
     link_up: float
@@ -194,7 +196,7 @@ class Settings(Checked):
         0.0, "relative standard deviation of each simulated voltage and power reading", FRACTION
     )
     line_meters: bool = setting(False, "simulate a meter on every line that has a limit")
-    ac: bool = setting(False, "run an AC power flow of each step")
+    power_flow: bool = setting(False, "check each step with an AC power flow, and record it")
     voltage_band: float = setting(
         0.05, "distance from 1 p.u. that a voltage may have; 0.05 keeps the case's band", FRACTION
     )
@@ -225,6 +227,11 @@ class Settings(Checked):
             [getattr(source, name) for source in (self, *own)] for name in LinkQuality._fields
         )
         return LinkQuality(*([v for v in given if v is not None][-1] for given in values))
+
+    @property
+    def ac(self) -> bool:
+        """The earlier name of `power_flow`."""
+        return self.power_flow
 
     @property
     def simulates_sensors(self) -> bool:
@@ -362,15 +369,22 @@ class Option:
 
 def options(kind: type[Settings]) -> dict[str, Option]:
     """The settings that are flags, ROS parameters and launch arguments, by name."""
-    hints = get_type_hints(kind)
-    return {
-        item.name: Option(
-            item.name,
-            hints[item.name],
-            item.default,
-            item.metadata["help"],
-            item.metadata["absent"],
-        )
-        for item in dataclasses.fields(kind)
-        if item.metadata
-    }
+    hints, found = get_type_hints(kind), {}
+    for item in dataclasses.fields(kind):
+        if not item.metadata:
+            continue
+        name, about = item.name, item.metadata
+        found[name] = Option(name, hints[name], item.default, about["help"], about["absent"])
+        if earlier := EARLIER_NAMES.get(name):
+            text = f"the earlier name of {name}"
+            found[earlier] = dataclasses.replace(found[name], name=earlier, help=text)
+    return found
+
+
+def with_current_names(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Replace the earlier names of settings. Where both names are given, the current one wins."""
+    renamed = dict(values)
+    for name, earlier in EARLIER_NAMES.items():
+        if earlier in renamed:
+            renamed.setdefault(name, renamed.pop(earlier))
+    return renamed

@@ -57,7 +57,7 @@ def merge(
     case, line_numbers = joined(list(views.values()))
     merger = _Merger(views, case, line_numbers)
     first = folders[0]
-    settings = replace(first.settings, ac=False, devices=None, forecast_file=None, rigs=())
+    settings = replace(first.settings, power_flow=False, devices=None, forecast_file=None, rigs=())
     sites = [name for name in case.subsystems if name in views]
     summary = Summary(case, settings, sites, first.view.subsystems, has_flow=merger.has_flow)
     out = claim_folder(out, case, settings, overwrite=overwrite)

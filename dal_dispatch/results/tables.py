@@ -74,7 +74,7 @@ def columns_of(case: Case, settings: Settings, *, is_site: bool = False) -> dict
     if is_site:
         if is_ac:
             groups.append(SITE_COLUMNS)
-    elif settings.ac or is_ac:
+    elif settings.power_flow or is_ac:
         groups.append(POWER_FLOW_COLUMNS)
         if case.is_unbalanced or settings.plant_case:  # whose network may be unbalanced
             groups.append(PHASE_COLUMNS)

@@ -46,7 +46,9 @@ class SimulatedFeeder:
         self._lab = Lab(case, self.true, settings)
         self._parts = parts
         self._limits_kw = {unit.id: unit.fallback_kw or 0.0 for unit in case.solar}
-        self._network = AcNetwork(self.true) if settings.ac or self.true.network == "ac" else None
+        self._network = (
+            AcNetwork(self.true) if settings.power_flow or self.true.network == "ac" else None
+        )
         self._equipment = Equipment(self.true, settings, self._network)
         self.rigs = {
             name: _Devices([u.id for u in part.case.units]) for name, part in parts.items()

@@ -43,7 +43,7 @@ class FieldSimulator:
         self._period_s = calendar.period_s
         self._steps = settings.steps or case.steps
         self._on_record = on_record
-        self._has_power_flow = settings.ac or case.network == "ac"
+        self._has_power_flow = settings.power_flow or case.network == "ac"
         self.feeder = SimulatedFeeder(prepared.case, prepared.parts, settings)
         kills = [_kill(x, self._period_s) for x in settings.failures if x.kind == "killed"]
         outages = tuple(replace(x, step=x.step + self.first) for x in settings.outages)

@@ -16,7 +16,7 @@ from dal_dispatch.errors import InputError
 from dal_dispatch.results.folder import cell
 from dal_dispatch.results.saved_summary import read_summary
 from dal_dispatch.results.summary import cost_gap
-from dal_dispatch.settings import Settings, options
+from dal_dispatch.settings import Settings, options, with_current_names
 from dal_dispatch.studies.batch import Batch
 
 MOST_RUNS = 10_000
@@ -76,7 +76,7 @@ def plan(
     case: Case, axes: Mapping[str, Sequence[str]], file: str | None, fixed: Mapping[str, Any]
 ) -> list[Point]:
     """Every combination, on top of a settings file and fixed options."""
-    if both := axes.keys() & fixed.keys():
+    if both := with_current_names(axes).keys() & with_current_names(fixed).keys():
         raise InputError(*(f"{name} is both fixed and varied. Drop one." for name in sorted(both)))
     points = [Point(dict(zip(axes, row, strict=True))) for row in itertools.product(*axes.values())]
     problems: list[str] = []

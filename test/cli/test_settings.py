@@ -2,9 +2,12 @@ import subprocess
 import sys
 
 import pytest
+import yaml
 from support import summary, table
 
 from dal_dispatch.cli.main import main
+from dal_dispatch.configure import as_plain, read_settings, write_settings
+from dal_dispatch.settings import Settings
 
 
 @pytest.fixture(autouse=True)
@@ -24,7 +27,9 @@ def _in_scratch(tmp_path, monkeypatch):
         ("simulate --algorithm adm", "Did you mean admm?"),
         ("simulate --eta 0.25", "below 0.25"),
         ("simulate --horizon 99999", "above the limit"),
+        ("simulate ring6 --power-flow", "needs base_kv"),
         ("simulate ring6 --ac", "needs base_kv"),
+        ("sweep --power-flow --vary ac=true,false", "power_flow is both fixed and varied"),
         ("simulate nowhere", "there is no case here"),
         ("simulate --settings nowhere.yaml", "no such file"),
         ("simulate --out /proc/nowhere", "cannot write there"),
@@ -71,6 +76,27 @@ def test_flags_override_the_file_and_links_have_their_own_values(tmp_path, capsy
     sent = {(row["from"], row["to"]): int(row["sent"]) for row in table(tmp_path / "r/links.csv")}
     assert sent["town", "farm"] < 0.6 * sent["works", "farm"]
     assert "from the central optimum" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("file", "given", "expected"),
+    [
+        ("ac: true", {}, True),
+        ("power_flow: true", {}, True),
+        ("ac: true", {"power_flow": False}, False),
+        ("power_flow: true", {"ac": "false"}, False),
+        ("{ac: false, power_flow: true}", {}, True),
+        ("", {"power_flow": False, "ac": True}, False),
+    ],
+)
+def test_ac_is_the_earlier_name_of_power_flow(file, given, expected, tmp_path):
+    path = tmp_path / "s.yaml"
+    path.write_text(file)
+    settings = read_settings(Settings, path, given)
+    assert settings.power_flow is as_plain(settings)["ac"] is expected
+    write_settings(settings, path)
+    stored = yaml.safe_load(path.read_text())
+    assert (stored["ac"], "power_flow" in stored) == (expected, False)
 
 
 def test_simulate_needs_neither_ros_nor_the_faster_solvers(tmp_path):

@@ -13,7 +13,7 @@ from dal_dispatch.results.plots.ac_charts import violations_pu
 from dal_dispatch.results.plots.feeder import AT_LIMIT, peak_loading
 from dal_dispatch.results.report import facts
 from dal_dispatch.results.run import Run
-from dal_dispatch.settings import RosSettings, options
+from dal_dispatch.settings import RosSettings, options, with_current_names
 from dal_dispatch.state import SensorValue
 
 _MOST_ROWS = 200
@@ -41,7 +41,7 @@ class Table(NamedTuple):
 
 def settings_of(run: Run) -> dict[str, str]:
     names = ["case", *options(RosSettings), "links", "subsystems", "lines", "outages"]
-    values = {**run.summary, "steps": run.summary["steps_planned"]}
+    values = {**with_current_names(run.summary), "steps": run.summary["steps_planned"]}
     return {name: _setting(values[name]) for name in names if values.get(name, []) != []}
 
 
