@@ -150,6 +150,7 @@ class Reading:
     power_kvar: float | None = None
     soc: float | None = None
     temperature_c: float | None = None
+    is_unplugged: bool | None = None
     available_kw: float | None = None  # of solar power, while no limit hides it
     voltage: Voltage | None = None
     fallback_kw: float | None = None  # where it ends up without the link. None is its own control
@@ -166,6 +167,7 @@ class Status:
     power_kvar: float | None = None
     soc: float | None = None
     temperature_c: float | None = None
+    is_unplugged: bool | None = None
     voltage: Voltage | None = None
     least_kw: float = -math.inf
     most_kw: float = math.inf

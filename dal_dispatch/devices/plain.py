@@ -66,16 +66,25 @@ class PlainDriver:
             temperature_c = None
         elif temperature_c is None and self._map.temperature:
             problems.append("does not report its temperature")
+        is_unplugged = self._is_unplugged()
+        if is_unplugged is None and self._map.plug:
+            problems.append("does not report whether a car is plugged in")
         return Status(
             power_kw=self._get(self._map.power),
             power_kvar=self._get(self._map.reactive_power),
             soc=self._get(self._map.soc),
             temperature_c=temperature_c,
+            is_unplugged=is_unplugged,
             problems=tuple(problems),
             voltage=self._voltage(),
             least_kw=-self._rating_kw,
             most_kw=self._rating_kw,
         )
+
+    def _is_unplugged(self) -> bool | None:
+        plug = self._map.plug
+        code = self._get(plug)
+        return None if plug is None or code is None else code in plug.unplugged
 
     def _voltage(self) -> Voltage | None:
         """Read the voltages. One that the device refuses to give is left out, without an error."""

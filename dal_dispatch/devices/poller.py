@@ -183,6 +183,7 @@ class Poller:
             power_kvar=status.power_kvar,
             soc=status.soc,
             temperature_c=status.temperature_c,
+            is_unplugged=status.is_unplugged,
             voltage=status.voltage,
         )
         if self._refusal:

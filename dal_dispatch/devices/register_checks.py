@@ -9,6 +9,7 @@ from dal_dispatch.devices.model import Device, Role
 from dal_dispatch.devices.plain import in_kw
 from dal_dispatch.devices.register_map import RegisterMap
 from dal_dispatch.devices.registers import Register
+from dal_dispatch.units.flexible_load import FlexibleLoad
 from dal_dispatch.units.thermal_load import ThermalLoad
 from dal_dispatch.units.unit import Unit
 
@@ -53,6 +54,8 @@ def register_unit_faults(
         yield here, "a battery's SoC limits need a soc register. Add it."
     if registers.temperature and not isinstance(unit, ThermalLoad):
         yield (*here, "temperature"), "temperature is for the store of a thermal load. Remove it."
+    if registers.plug and not isinstance(unit, FlexibleLoad):
+        yield (*here, "plug"), "plug is for a flexible load. Remove it."
     if registers.magnitude and not registers.direction and least_kw < 0 < most_kw:
         yield here, "a magnitude alone cannot say which way the power goes. Add direction."
     if registers.current and role is not Role.LOAD:
@@ -122,6 +125,11 @@ def _combination_faults(device: Device, registers: RegisterMap) -> Iterator[tupl
         and not all(direction.holds(direction.code(n)) for n in (-1, 0, 1))
     ):
         yield "direction", f"direction cannot hold its codes as {direction.type}. Check both."
+    if plug := registers.plug:
+        if plug.scale != 1:
+            yield "plug", "plug holds codes, which have no scale. Remove it."
+        elif not (plug.unplugged and all(map(plug.holds, plug.unplugged))):
+            yield "plug", f"unplugged must list the codes for no car, each a valid {plug.type}."
     if current and not (1 <= current.phases <= 3 and 0 < current.volts < 1e5):
         yield "current", "current needs 1 to 3 phases, and the volts from a phase to neutral."
     if current and not 0 <= current.min_amps < math.inf:

@@ -41,12 +41,19 @@ class Current(Register):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Plug(Register):
+    """A charger's status, and the codes with which it says that no car is there."""
+
+    unplugged: tuple[int, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
 class RegisterMap:
     """What the bridge reads from a device, and what it writes."""
 
     VOLTAGES: ClassVar = ("voltage", "voltage_a", "voltage_b", "voltage_c")
     # The others are written.
-    MEASURED: ClassVar = ("power", "reactive_power", "soc", "temperature", *VOLTAGES)
+    MEASURED: ClassVar = ("power", "reactive_power", "soc", "temperature", "plug", *VOLTAGES)
     # The ways to give a set point. A device that is not a meter has one of them.
     FORMS: ClassVar = (
         {"setpoint"},
@@ -59,6 +66,7 @@ class RegisterMap:
     reactive_power: Register | None = None
     soc: Register | None = None
     temperature: Register | None = None
+    plug: Plug | None = None
     voltage: Register | None = None
     voltage_a: Register | None = None
     voltage_b: Register | None = None

@@ -47,6 +47,7 @@ class Rig:
         self._unswitched = list(self._loads) if simulated_loads else [bus.id for bus in case.buses]
         self._commanded = self._settled = (0, 0)  # the run and the step of a command
         self._quiet_until = time.monotonic() + _FIRST_CONTACT_S
+        self._is_unplugged: dict[str, bool] = {}  # by charger, as each last said
 
     def command(self, commands: Commands) -> None:
         """Send every device its set point. A unit that has none takes its safe one."""
@@ -88,6 +89,9 @@ class Rig:
         voltage_pu, phase_voltage_pu = by_bus(
             (sensor, found[name].voltage) for name, sensor in self._sensors.items()
         )
+        for unit in units(Role.LOAD):
+            if (is_unplugged := found[unit].is_unplugged) is not None:
+                self._is_unplugged[unit] = is_unplugged
         run, step = self._settled
         return Readings(
             subsystem=self._subsystem,
@@ -100,6 +104,7 @@ class Rig:
                 unit: {TEMPERATURE: celsius}
                 for unit, celsius in known("temperature_c", units(Role.LOAD)).items()
             },
+            unplugged=[unit for unit, is_unplugged in self._is_unplugged.items() if is_unplugged],
             load_kw={bus: kw for bus, kw in load_kw.items() if kw is not None},
             unknown_load=[bus for bus, kw in load_kw.items() if kw is None],
             unswitched=self._unswitched,

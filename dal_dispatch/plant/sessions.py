@@ -98,7 +98,7 @@ class Sessions:
         changes = []
         for name in (unit.id for unit in own.flexible_loads):
             is_unplugged = name in readings.unplugged
-            if is_unplugged == (name in self.unplugged):
+            if is_unplugged == (name in self.unplugged) or name in readings.unreachable:
                 continue
             self.unplugged = sorted(set(self.unplugged) ^ {name})
             self.changed.add(name)

@@ -127,6 +127,16 @@ def test_a_car_that_a_rig_shows_as_unplugged_misses_its_window_at_no_cost():
     assert (taken_kw(records), shed_kwh(records)) == ([0, 0], 0)
 
 
+def test_a_session_goes_on_waiting_for_its_car_while_the_charger_does_not_answer():
+    def read(now, last):
+        if 4 < now < 6:
+            return {"unreachable": ["car"], "offline": ["car"]}
+        return {"unplugged": ["car"] if now < 8 else []}
+
+    records, _ = at_sites([Sent(charge(10, "03:00"), 0, 2.0)], read, steps=3)
+    assert sum(taken_kw(records[1:])) == pytest.approx(10, abs=0.05)
+
+
 def test_a_new_car_is_counted_on_though_the_last_one_took_nothing():
     def read(now, last):
         return {"power_kw": {"car": last.get("car", 0.0) if now >= 12 else 0.0}}

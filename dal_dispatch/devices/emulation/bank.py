@@ -1,9 +1,10 @@
 """The registers that an emulated machine shows."""
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
-from dal_dispatch.devices.emulation.machine import Machine
+from dal_dispatch.devices.emulation.machine import Charger, Machine
 from dal_dispatch.devices.model import Device, Role
 from dal_dispatch.devices.plain import in_kw
 from dal_dispatch.devices.register_map import Constant, RegisterMap
@@ -124,6 +125,7 @@ class PlainBank(Bank):
             "reactive_power": machine.measured_kvar,
             "soc": machine.soc,
             "temperature": machine.temperature_c,
+            "plug": self._plug_code(),
             "voltage": phase_volts.get("a"),
             "voltage_a": phase_volts.get("a"),
             "voltage_b": phase_volts.get("b"),
@@ -132,6 +134,14 @@ class PlainBank(Bank):
         for name, value in values.items():
             if name in self._named:
                 self._store(self._named[name], value)
+
+    def _plug_code(self) -> int | None:
+        machine, plug = self.machine, self._map.plug
+        if not (plug and isinstance(machine, Charger)):
+            return None
+        if machine.has_vehicle:
+            return next(code for code in itertools.count() if code not in plug.unplugged)
+        return plug.unplugged[0]
 
     def _get(self, name: str, absent: float | None = 0.0) -> float | None:
         return self._load(self._named[name]) if name in self._named else absent
