@@ -42,7 +42,8 @@ def main(args: argparse.Namespace) -> int:
     if args.web and not args.folder and not args.web.isdecimal() and Path(args.web).is_dir():
         args.folder, args.web = Path(args.web), str(_PORT)  # as in `watch --web DIR`
     port = None if args.web is None else _port(args.web)
-    settings, sites = target.settings_of(args), target.sites_of(args.folder)
+    settings = target.settings_of(args)
+    sites = target.sites_of(args.folder)
     require_ros()
     from dal_dispatch.ros.nodes.listening import listen
 
@@ -90,11 +91,10 @@ def render(picture: Picture, now: float, sites: Sequence[str] = ()) -> list[str]
         title = f"{printable(plant.case)}: {step}, {printable(phase)}{order}"
     rows = {}
     for topic, (heard_at, status) in picture.controllers.items():
-        site_status = picture.sites.get(topic)
-        rows[status.subsystem] = _row(status, now - heard_at, site_status and site_status[1])
-    rows |= {
-        site: (printable(site, 24), "NOT HEARD", *[""] * 5) for site in sites if site not in rows
-    }
+        _, site_status = picture.sites.get(topic, (None, None))
+        rows[status.subsystem] = _row(status, now - heard_at, site_status)
+    for site in sites:
+        rows.setdefault(site, (printable(site, 24), "NOT HEARD", "", "", "", "", ""))
     if sites or picture.sites:
         heard = sum(now - heard_at < SILENT_S for heard_at, _ in picture.controllers.values())
         title = f"{heard} of {len(rows)} sites heard"
@@ -109,7 +109,9 @@ def render(picture: Picture, now: float, sites: Sequence[str] = ()) -> list[str]
         for value in _nearest_to_limits(node.sensors)
     ]
     lines += _table(_HEADINGS, [rows[name] for name in sorted(rows, key=natural)])
-    return lines + _table(_SENSOR_HEADINGS, sensors) if sensors else lines
+    if sensors:
+        lines += _table(_SENSOR_HEADINGS, sensors)
+    return lines
 
 
 def _age(age_s: float) -> str:

@@ -40,7 +40,10 @@ class Chart(NamedTuple):
 
 
 def chart(history: History, quantity: Quantity, now: float) -> Chart | None:
-    """The curves of one quantity, or None if there are none. Of too many, the most extreme."""
+    """Lay out the curves of one quantity, or return None if there are none.
+
+    If there are more curves than colours, those with the most extreme values are shown.
+    """
     span_s = next((span for span in _SPANS_S if now - history.began_at <= span), SPAN_S)
     series = {key.name: one for key, one in history.series.items() if key.quantity == quantity}
     points = {name: one.since(now - span_s) for name, one in series.items()}
@@ -51,12 +54,13 @@ def chart(history: History, quantity: Quantity, now: float) -> Chart | None:
     groups: dict[str, list[str]] = {}  # the phases of a bus share a colour and a label
     for name in sorted(extremes, key=lambda name: -extremes[name]):
         groups.setdefault(without_phase(name), []).append(name)
-    labels = sorted([*groups][: len(PALETTE)], key=natural)
+    labels = sorted(list(groups)[: len(PALETTE)], key=natural)
     names = [name for label in labels for name in groups[label]]
     limits = sorted({limit for name in names for limit in series[name].limits})
     always = {"soc": [0.0, 100.0], "voltage_pu": [1.0]}.get(quantity, [0.0])
     ticks = _ticks(np.concatenate([limits, always, *(points[name][1] for name in names)]))
-    top, height = ticks[-1], ticks[-1] - ticks[0]
+    top = ticks[-1]
+    height = ticks[-1] - ticks[0]
 
     def marks(values: Sequence[float]) -> list[Mark]:
         label = _TICK_FORMATS[quantity]
@@ -64,7 +68,8 @@ def chart(history: History, quantity: Quantity, now: float) -> Chart | None:
 
     def path(name: str) -> str:
         seconds, values = points[name]
-        x, y = 1000 * (1 - (math.floor(now) - seconds) / span_s), 1000 * (top - values) / height
+        x = 1000 * (1 - (math.floor(now) - seconds) / span_s)
+        y = 1000 * (top - values) / height
         gaps = np.flatnonzero(np.diff(seconds) > SILENT_S) + 1
         return "".join(map(_stroke, np.split(x, gaps), np.split(y, gaps)))
 
@@ -72,7 +77,8 @@ def chart(history: History, quantity: Quantity, now: float) -> Chart | None:
     for label, colour in zip(labels, PALETTE, strict=False):
         is_current = any(now - series[name].heard_at < SILENT_S for name in groups[label])
         curves.append(Curve(label, colour, "".join(map(path, groups[label])), is_current))
-    return Chart(curves, len(groups) - len(labels), marks(ticks), marks(limits), [*_times(span_s)])
+    left_out = len(groups) - len(labels)
+    return Chart(curves, left_out, marks(ticks), marks(limits), list(_times(span_s)))
 
 
 def _ticks(values: Array) -> list[float]:
@@ -91,7 +97,8 @@ def _stroke(x: Array, y: Array) -> str:
         lows, highs = np.minimum.reduceat(y, starts), np.maximum.reduceat(y, starts)
         is_rising = y[starts] < y[np.append(starts[1:], len(y)) - 1]
         pairs = np.where(is_rising, lows, highs), np.where(is_rising, highs, lows)
-        x, y = np.repeat(x[starts], 2), np.column_stack(pairs).ravel()
+        x = np.repeat(x[starts], 2)
+        y = np.column_stack(pairs).ravel()
     return "M" + " ".join(f"{a:.0f},{b:.0f}" for a, b in zip(x, y, strict=True)) + "h0"
 
 

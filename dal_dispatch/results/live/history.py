@@ -33,19 +33,21 @@ class Series:
 
     def add(self, heard_at: float, value: float) -> None:
         second = math.floor(heard_at)
-        self._seconds[second % SPAN_S], self._values[second % SPAN_S] = second, value
+        self._seconds[second % SPAN_S] = second
+        self._values[second % SPAN_S] = value
         self.heard_at = heard_at
 
     def since(self, start: float) -> tuple[Array, Array]:
         """The times and the values from `start` on, oldest first."""
         oldest = (math.floor(self.heard_at) + 1) % SPAN_S
-        seconds, values = np.roll(self._seconds, -oldest), np.roll(self._values, -oldest)
+        seconds = np.roll(self._seconds, -oldest)
+        values = np.roll(self._values, -oldest)
         kept = seconds >= max(start, self.heard_at - SPAN_S + 1)
         return seconds[kept].astype(float), values[kept].astype(float)
 
 
 class History:
-    """A value is stored at the time when it came, so a node's silence leaves a gap."""
+    """A series for each value. Values are stored at their arrival, so silence leaves a gap."""
 
     def __init__(self) -> None:
         self.series: dict[Key, Series] = {}

@@ -1,4 +1,4 @@
-"""The latest word from each node of a running system, for the terminal and for the live page."""
+"""The latest message from each node of a running system, for the terminal and for the live page."""
 
 import re
 from collections.abc import Collection
@@ -63,7 +63,7 @@ def natural(name: str) -> list[str]:
 
 
 def without_phase(name: str) -> str:
-    """A sensor's name, which is then the same for all phases of a bus."""
+    """Remove the phase from a sensor's name, so that all phases of a bus have the same one."""
     return re.sub(r" phase [abc]$", "", name)
 
 

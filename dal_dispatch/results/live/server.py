@@ -1,7 +1,6 @@
 """Serves the live page over HTTP, to this machine alone and only for reading."""
 
 import contextlib
-import functools
 import re
 import socketserver
 import threading
@@ -12,17 +11,14 @@ from http.server import BaseHTTPRequestHandler
 from pathlib import Path
 from typing import Any, get_args
 
-import jinja2
-
-from dal_dispatch.documents.text import printable
 from dal_dispatch.errors import InputError
 from dal_dispatch.results.live.curves import chart
 from dal_dispatch.results.live.history import History, Quantity
 from dal_dispatch.results.live.picture import Picture
 from dal_dispatch.results.live.view import View
 from dal_dispatch.results.plots.style import KINDS
+from dal_dispatch.results.report.templates import templates
 
-_FOLDER = Path(__file__).parent
 _FILES = {
     "/": ("page.html", "text/html"),
     "/now": ("now.html", "text/html"),
@@ -44,19 +40,14 @@ _MOST_CONNECTIONS = 32
 
 
 class LivePage:
-    """One thread gives it pictures, while others render it."""
+    """Keeps the latest picture and the history, and renders them. Any thread may call it."""
 
     def __init__(self, sites: Sequence[str] = ()) -> None:
-        self._sites, self._picture, self._history = sites, Picture(), History()
+        self._sites = sites
+        self._picture = Picture()
+        self._history = History()
         self._lock = threading.Lock()
-        self._templates = jinja2.Environment(
-            loader=jinja2.FileSystemLoader([_FOLDER, _FOLDER.parent / "report"]),
-            autoescape=True,
-            undefined=jinja2.StrictUndefined,
-            trim_blocks=True,
-            lstrip_blocks=True,
-        )
-        self._templates.filters["printable"] = functools.partial(printable, width=400)
+        self._templates = templates(Path(__file__).parent)
 
     def show(self, picture: Picture) -> None:
         with self._lock:
@@ -64,7 +55,7 @@ class LivePage:
             self._history.add(picture)
 
     def render(self, template: str, now: float) -> str:
-        """Ages count up to `now`, so they grow even if no more pictures come."""
+        """Render a template. Ages count up to `now`, so they grow even if no more pictures come."""
         with self._lock:
             view = View(self._picture, now, self._sites)
             charts = {name: chart(self._history, name, now) for name in get_args(Quantity)}
@@ -91,14 +82,15 @@ def serving(page: LivePage, port: int) -> Iterator[str]:
 
 
 class _Server(socketserver.ThreadingTCPServer):
-    """Each connection has a thread, because browsers open spare ones and leave them idle."""
+    """Serves each connection from a thread, since browsers open spare ones and leave them idle."""
 
     allow_reuse_address = daemon_threads = True
     request_queue_size = _MOST_CONNECTIONS
 
     def __init__(self, page: LivePage, port: int) -> None:
         super().__init__(("127.0.0.1", port), _Handler)
-        self.page, self._free = page, threading.Semaphore(_MOST_CONNECTIONS)
+        self.page = page
+        self._free = threading.Semaphore(_MOST_CONNECTIONS)
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
         return self._free.acquire(blocking=False)
@@ -118,7 +110,8 @@ class _Handler(BaseHTTPRequestHandler):
     timeout = 5
 
     def do_GET(self) -> None:
-        hosts, path = self.headers.get_all("Host", []), self.path.partition("?")[0]
+        hosts = self.headers.get_all("Host", [])
+        path = self.path.partition("?")[0]
         if len(hosts) != 1 or not _OWN_HOST.fullmatch(hosts[0]):
             self.send_error(HTTPStatus.FORBIDDEN, explain="Open it as localhost or 127.0.0.1")
         elif path not in _FILES:

@@ -17,8 +17,8 @@ _STATES = {"starting": "starting", "idle": "running", "working": "agreeing"}
 _MOST_GAUGES = 8  # of each kind
 
 
-class Said(NamedTuple):
-    """Some words, and how they are to look."""
+class Label(NamedTuple):
+    """A text, and the tone in which it is shown."""
 
     text: str
     tone: Tone = "plain"
@@ -43,11 +43,11 @@ class Tile(NamedTuple):
 
 class Subsystem(NamedTuple):
     name: str
-    state: Said
+    state: Label
     status: Status | None = None
     step: int = 0
     age: str = ""  # of `status`, if that is no longer current
-    links: Sequence[Said] = ()
+    links: Sequence[Label] = ()
     units: Sequence[UnitValue] = ()
     units_age: str = ""
 
@@ -70,17 +70,22 @@ class View:
     """A picture as seen at the time `now`. `sites` are those that a bundle says there are."""
 
     def __init__(self, picture: Picture, now: float, sites: Sequence[str] = ()) -> None:
-        self._picture, self._now, self._plants = picture, now, picture.plants()
+        self._picture = picture
+        self._now = now
+        self._plants = picture.plants()
         self._statuses = [status for _, status in self._plants.values()]
         self.is_field = bool(sites or picture.sites)
         self.noun = "site" if self.is_field else "subsystem"
         self.title = self._statuses[0].case if self._statuses else "dal_dispatch"
         self.has_ended = bool(self._statuses) and all(x.phase == "done" for x in self._statuses)
         self._is_starting = bool(picture.plant and picture.plant[1].phase == "starting")
-        self._topics = {status.subsystem: x for x, (_, status) in picture.controllers.items()}
+        self._topics = {
+            status.subsystem: topic for topic, (_, status) in picture.controllers.items()
+        }
         self._units: dict[str, list[UnitValue]] = {}
-        for unit in (unit for status in self._statuses for unit in status.units):
-            self._units.setdefault(unit.subsystem, []).append(unit)
+        for status in self._statuses:
+            for unit in status.units:
+                self._units.setdefault(unit.subsystem, []).append(unit)
         neighbours = (name for _, x in picture.controllers.values() for name in x.link_loss)
         names = sorted({*sites, *self._topics, *self._units, *neighbours}, key=natural)
         self.subsystems = [self._subsystem(name) for name in names]
@@ -91,12 +96,12 @@ class View:
         self._loadings = [x for x in gauges if x.sensor.quantity != "voltage_pu"]
 
     @property
-    def headline(self) -> Said:
-        """The worst that there is to say."""
+    def headline(self) -> Label:
+        """The sentence at the top of the page, which tells of the worst that stands."""
         if self.has_ended:
-            return Said("The run has ended. These are its last values.", "stale")
+            return Label("The run has ended. These are its last values.", "stale")
         if not (self._picture.controllers or self._picture.plant):
-            return Said("Nothing has been heard yet. Is the system running, and in reach?", "warn")
+            return Label("Nothing has been heard yet. Is the system running, and in reach?", "warn")
         kinds = ("Limit", "Silent", "Order", "Warning")
         limits, silent, orders, warnings = (self._sources(kind) for kind in kinds)
         sentences = []
@@ -107,25 +112,23 @@ class View:
         if orders:
             sentences.append(f"A stop order stands{f' at {orders}' if self.is_field else ''}.")
         if sentences:
-            return Said(" ".join(sentences), "bad" if limits or silent else "warn")
+            return Label(" ".join(sentences), "bad" if limits or silent else "warn")
         if warnings:
-            return Said(f"Running, with warnings from {warnings}.", "warn")
+            return Label(f"Running, with warnings from {warnings}.", "warn")
         if not self._plants:
-            return Said("The controllers are heard, but no plant tells of units and sensors.")
+            return Label("The controllers are heard, but no plant tells of units and sensors.")
         if self._is_starting or any(x.state.text == "starting" for x in self.subsystems):
-            return Said("Starting: the nodes are looking for each other.")
+            return Label("Starting: the nodes are looking for each other.")
         limits = ", and no sensor shows a broken limit" if self._voltages or self._loadings else ""
-        return Said(f"Every {self.noun} is running{limits}.", "good")
+        return Label(f"Every {self.noun} is running{limits}.", "good")
 
     @property
     def tiles(self) -> list[Tile]:
         heard, count = len(self._heard), len(self.subsystems)
         missing = listing([x.name for x in self.subsystems if x.is_silent], 2)
         tone: Tone = "bad" if self._sources("Silent") else "plain"
-        label, detail = (
-            f"{self.noun.title()}s heard",
-            f"missing: {missing}" if missing else "right now",
-        )
+        label = f"{self.noun.title()}s heard"
+        detail = f"missing: {missing}" if missing else "right now"
         return [
             Tile(label, f"{heard} of {count}", detail, "good" if 0 < heard == count else tone),
             self._step_tile(),
@@ -157,38 +160,40 @@ class View:
         return listing(dict.fromkeys(current), 4)
 
     def _subsystem(self, name: str) -> Subsystem:
-        plant = self._picture.plant or self._plants.get(name)
-        units, units_age = self._units.get(name, []), self._age(plant[0]) if plant else ""
+        # A site is its own plant.
+        plant_heard_at, plant = self._picture.plant or self._plants.get(name) or (math.inf, None)
+        units = self._units.get(name, [])
+        units_age = self._age(plant_heard_at) if plant else ""
         if name not in self._topics:
             is_excused = self._is_starting or self.has_ended
-            state = Said("not heard", "stale" if is_excused else "bad")
+            state = Label("not heard", "stale" if is_excused else "bad")
             return Subsystem(name, state, units=units, units_age=units_age)
         heard_at, status = self._picture.controllers[self._topics[name]]
-        age = self._age(min(heard_at, plant[0]) if plant and self.is_field else heard_at)
+        age = self._age(min(heard_at, plant_heard_at) if self.is_field else heard_at)
         if self.has_ended:
-            state = Said("ended", "stale")
+            state = Label("ended", "stale")
         elif age:
-            state = Said(f"silent for {age}", "bad")
-        elif plant and plant[1].violations and self.is_field:
-            state = Said("limit broken", "bad")
-        elif plant and plant[1].order in _ORDERS and not units_age:
-            state = Said(_ORDERS[plant[1].order], "warn")
+            state = Label(f"silent for {age}", "bad")
+        elif plant and plant.violations and self.is_field:
+            state = Label("limit broken", "bad")
+        elif plant and plant.order in _ORDERS and not units_age:
+            state = Label(_ORDERS[plant.order], "warn")
         else:
-            state = Said(_STATES[status.state], "plain" if status.state == "starting" else "good")
-        step = plant[1].step if plant and self.is_field else status.step
-        links = [*self._links(status, plant[1].links_down if plant else ())]
+            state = Label(_STATES[status.state], "plain" if status.state == "starting" else "good")
+        step = plant.step if plant and self.is_field else status.step
+        links = list(self._links(status, plant.links_down if plant else ()))
         return Subsystem(name, state, status, step, age, links, units, units_age)
 
-    def _links(self, status: Status, down: Sequence[Sequence[str]]) -> Iterator[Said]:
-        """A link's loss counts the last packets that came, so it says nothing of a dead link."""
+    def _links(self, status: Status, down: Sequence[Sequence[str]]) -> Iterator[Label]:
+        """Describe each link. The loss is of the last packets, so a dead link shows none."""
         for name, loss in status.link_loss.items():
             topic = self._topics.get(name)
-            if any({*pair} == {name, status.subsystem} for pair in down):
-                yield Said(f"{name} down", "warn")
+            if any(set(pair) == {name, status.subsystem} for pair in down):
+                yield Label(f"{name} down", "warn")
             elif topic is None or self._age(self._picture.controllers[topic][0]):
-                yield Said(f"{name} silent", "bad")
+                yield Label(f"{name} silent", "bad")
             else:
-                yield Said(f"{name} {loss:.0%} lost")
+                yield Label(f"{name} {loss:.0%} lost")
 
     def _notices(self) -> Iterator[Notice]:
         picture = self._picture
@@ -244,13 +249,15 @@ class View:
         current = [gauge for gauge in limited if not gauge.age]
         if not current:
             return Tile(label, "unknown", "no current value" if limited else "no sensor", "stale")
-        worst, measured = current[0], [gauge.sensor.measured for gauge in current]
+        worst = current[0]
+        measured = [gauge.sensor.measured for gauge in current]
         if worst.sensor.quantity == "voltage_pu":
             value = "\N{EN DASH}".join(dict.fromkeys(f"{f(measured):.3f}" for f in (min, max)))
             detail = "outside the band" if worst.tone == "bad" else "within the band"
         else:
             use = worst.sensor.use_of_limit
-            value, detail = f"{use:.0%}" if math.isfinite(use) else "over", worst.sensor.name
+            value = f"{use:.0%}" if math.isfinite(use) else "over"
+            detail = worst.sensor.name
         if worst.tone == "good" and len(current) < len(limited):
             return Tile(label, value, f"at {len(current)} of {len(limited)} sensors")
         return Tile(label, value, detail, worst.tone)
@@ -301,5 +308,5 @@ def _nearest_by_name(ranked: Sequence[Gauge]) -> list[Gauge]:
     for gauge in sorted(ranked, key=lambda gauge: gauge.tone != "bad"):
         sensor = gauge.sensor
         worst.setdefault((gauge.source, sensor.quantity, without_phase(sensor.place)), gauge)
-    shown = [*worst.values()][:_MOST_GAUGES]
+    shown = list(worst.values())[:_MOST_GAUGES]
     return sorted(shown, key=lambda gauge: (natural(gauge.sensor.name), gauge.sensor.quantity))

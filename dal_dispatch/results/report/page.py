@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import jinja2
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -15,6 +14,7 @@ from dal_dispatch.results.plots import ac_charts, charts, sensor_charts
 from dal_dispatch.results.plots.feeder import draw_feeder, peak_loading
 from dal_dispatch.results.plots.style import as_svg, house_style
 from dal_dispatch.results.report import details, facts
+from dal_dispatch.results.report.templates import templates
 from dal_dispatch.results.run import Run
 
 _HALF, _FULL, _HEIGHT = 6.0, 12.4, 2.75  # inches
@@ -29,21 +29,14 @@ class Section(NamedTuple):
 
 
 def render(runs: Sequence[Run], steps: range | None = None, step: int | None = None) -> str:
-    """The page. Charts show only `steps` if given, and the convergence of `step`."""
+    """Render the page. Charts show only `steps` if given, and the convergence of `step`."""
     named = dict(zip(_names(runs), runs, strict=True))
     shown = {name: run.during(steps) if steps else run for name, run in named.items()}
     is_long = any(len(run.power_kw) > _LONG_RUN for run in shown.values())
     with house_style():
         sections = [section for section in _sections(shown, step, is_long) if section.figures]
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters["printable"] = functools.partial(printable, width=400)
-    return environment.get_template("page.html").render(
+    page = templates().get_template("page.html")
+    return page.render(
         runs=named, sections=sections, steps=steps, is_long=is_long, facts=facts, details=details
     )
 

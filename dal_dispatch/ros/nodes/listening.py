@@ -24,7 +24,8 @@ def listen(
     settings: RosSettings, sites: Sequence[str], show: Callable[[Picture], None], seconds: float
 ) -> None:
     """Call `show` twice a second, until a signal comes or the time is up."""
-    signals, picture = Signals(), Picture()
+    signals = Signals()
+    picture = Picture()
     prefix = f"/{settings.namespace.strip('/')}/"
     topics: set[str] = set()
 
