@@ -34,7 +34,7 @@ _TRIAL_ROUNDS = 15  # the most that admm spends on a trial, after news has cross
 
 @dataclass(frozen=True)
 class Context:
-    """What outlives a step."""
+    """The parts of a controller that last from one step's negotiation to the next."""
 
     method: Method
     settings: Settings
@@ -52,10 +52,15 @@ class Negotiation:
     ) -> None:
         settings = context.settings
         assert settings.deadline_s and settings.period_ms and settings.max_rounds
-        self.measurement, self._context, self._schedules = measurement, context, dict(schedules)
-        self._method, self._name = context.method, context.method.part.name
-        self._lockstep, self._max_rounds = settings.mode == "lockstep", settings.max_rounds
-        self._now, self._period_s = now, settings.period_ms / 1000
+        self.measurement = measurement
+        self._context = context
+        self._schedules = dict(schedules)
+        self._method = context.method
+        self._name = context.method.part.name
+        self._lockstep = settings.mode == "lockstep"
+        self._max_rounds = settings.max_rounds
+        self._now = now
+        self._period_s = settings.period_ms / 1000
         left_s = settings.deadline_s if measurement.deadline_s is None else measurement.deadline_s
         self._deadline = now + left_s
 
@@ -82,19 +87,22 @@ class Negotiation:
     @property
     def wake_at(self) -> float:
         """When `advance` must be called again at the latest."""
-        repeats = (c.repeat_at for c in self.channels.values() if self._needs_repeats(c))
-        return min(
-            *repeats, *((math.inf,) * 2 if self.result else (self._deadline, self._pace.wake_at))
-        )
+        times = [c.repeat_at for c in self.channels.values() if self._needs_repeats(c)]
+        if not self.result:
+            times += [self._deadline, self._pace.wake_at]
+        return min(times, default=math.inf)
 
     def receive(self, heard: Heard, now: float) -> None:
         """Take in a checked packet of this step."""
-        packet, channel = heard.packet, self.channels[heard.packet.sender]
+        packet = heard.packet
+        channel = self.channels[packet.sender]
         if packet.incarnation < channel.incarnation:
             return
         has_restarted = self._context.monitor.shows_restart(channel, packet)
-        channel.incarnation, channel.heard_at, self._now = packet.incarnation, now, now
-        channel.received += packet.round > 0
+        channel.incarnation = packet.incarnation
+        channel.heard_at = self._now = now
+        if packet.round > 0:
+            channel.received += 1
         if self.result:
             channel.store(heard, is_current=False)
         elif has_restarted:
@@ -110,7 +118,7 @@ class Negotiation:
         """Do all that can be done by now. Returns packets and whom they are for."""
         self._now = now
         if not self.result:
-            self._mind_silence()
+            self._cut_silent_links()
         if not self.result:
             self._pace.run(self, now)
         if not self.result and now >= self._deadline:
@@ -151,18 +159,22 @@ class Negotiation:
         return linked
 
     def absorb(self, heard: Heard | None) -> None:
+        """Give the method a neighbour's plan, if that is newer than the one that it has."""
         if (
             heard is None
             or not self.plan
             or self.plan.solution.boundary is not self._method.boundary
         ):
             return
-        name, known = heard.packet.sender, self._agreement.heard
+        name = heard.packet.sender
+        known = self._agreement.heard
         if name not in known or heard.packet.version > known[name].packet.version:
-            known[name], self._has_news = heard, True
+            known[name] = heard
+            self._has_news = True
             self._method.absorb(name, heard.flows, heard.prices, heard.offer)
 
-    def heed_finals(self, channels: Iterable[Channel]) -> None:
+    def act_on_finals(self, channels: Iterable[Channel]) -> None:
+        """Take these neighbours' final packets. End the step on a proof, or if none can come."""
         for channel in channels:
             channel.state = LinkState.FINISHED
         finished = (c for c in self.channels.values() if c.state is LinkState.FINISHED)
@@ -193,7 +205,10 @@ class Negotiation:
         return not takes_turns or (round_ + boundary.height - boundary.depth) % 2 == 1
 
     def _solve(self, linked: list[str]) -> None:
-        method, program = self._method, self._method.program
+        """Update the plan, unless it has settled, and confirm it if it can be confirmed."""
+        method = self._method
+        program = method.program
+        # The gap is logged in each of the first 32 rounds, and then 16 times as the rounds double.
         is_logged = self.rounds % (1 << max(0, self.rounds.bit_length() - 5)) == 0
         is_needed = is_logged or program.is_on_trial or not method.is_restless
         gap = self._agreement.largest_gap(self.plan) if is_needed else math.inf
@@ -202,7 +217,8 @@ class Negotiation:
             self._log(whole_gap)
         if program.is_on_trial and self.plan and self._has_answered_trial(whole_gap):
             program.end_trial(self.plan.solution)
-            self._trial_began, gap = self._version, math.inf
+            self._trial_began = self._version
+            gap = math.inf
         # There is nothing to solve for while a neighbour is awaited, or an agreement is proved.
         must_solve = method.is_restless or not self._agreement.is_settled(gap)
         if must_solve:
@@ -219,11 +235,12 @@ class Negotiation:
         # A new version is news, which the neighbours answer. So a repeat keeps its old one.
         is_counting = program.is_on_trial and self._agreement.has_heard_all
         if must_solve or is_counting or confirmation != self._confirmation:
-            self._version, self._confirmation = version, confirmation
+            self._version = version
+            self._confirmation = confirmation
             self._values.clear()
 
     def _log(self, gap: float) -> None:
-        round_ = self.rounds - self._lockstep
+        round_ = self.rounds - 1 if self._lockstep else self.rounds
         if self.residuals and self.residuals[-1][0] == round_:
             self.residuals.pop()
         self.residuals.append((round_, gap))
@@ -246,12 +263,12 @@ class Negotiation:
     def _cuts(self) -> frozenset[Link]:
         return self._method.boundary.cuts
 
-    def _mind_silence(self) -> None:
+    def _cut_silent_links(self) -> None:
         while not self.result and (
             silent := self._context.monitor.silent(self.in_use(), self._now)
         ):
             # A final packet still counts, though the one before it will never come.
-            self.heed_finals(channel for channel in silent if channel.final)
+            self.act_on_finals(channel for channel in silent if channel.final)
             if not self.result:
                 self._cut([channel for channel in silent if not channel.final], "silence")
 
@@ -267,8 +284,10 @@ class Negotiation:
                 channel.repeat_at = self._now
 
     def _connect(self, cuts: frozenset[Link]) -> None:
+        """Start the rounds again on the spanning tree that is left without these links."""
         boundary = self._method.boundary_without(cuts)
-        self._has_news, self._trial_began = True, self._version
+        self._has_news = True
+        self._trial_began = self._version
         self._confirmation = None
         self._earlier_rounds += self._pace.round
         self._pace.restart(self._now)
@@ -281,7 +300,9 @@ class Negotiation:
     # Endings
 
     def _give_up(self, outcome: Outcome) -> None:
-        method, heard = self._method, self._agreement.heard
+        """End the step without an agreement, on the best guess of the boundary flows."""
+        method = self._method
+        heard = self._agreement.heard
         flows = best_guesses(method.boundary, self.plan, heard, self.channels, self._schedules)
         plan = plan_alone(method, self.measurement, flows, self._context.settings.solver)
         if plan is None:
@@ -302,9 +323,13 @@ class Negotiation:
     def _values_for(self, neighbour: str, plan: Plan) -> Array:
         if neighbour not in self._values:
             rows = self._method.boundary.links[neighbour]
-            point = plan.solution.flows[rows].ravel(), plan.prices[rows].ravel()
-            extras = self._method.offer(neighbour), self._agreement.checkpoint(neighbour)
-            self._values[neighbour] = np.concatenate([*point, *extras])
+            parts = [
+                plan.solution.flows[rows].ravel(),
+                plan.prices[rows].ravel(),
+                self._method.offer(neighbour),
+                self._agreement.checkpoint(neighbour),
+            ]
+            self._values[neighbour] = np.concatenate(parts)
         return self._values[neighbour]
 
     def _is_linked(self, channel: Channel, round_: int) -> bool:
@@ -317,15 +342,22 @@ class Negotiation:
         values: Array = NOTHING,
         confirmation: Confirmation | None = None,
     ) -> Packet:
-        context, measurement = self._context, self.measurement
         return Packet(
-            *(self._name, context.fingerprint, measurement.run, measurement.step),
-            *(context.monitor.incarnation, channel.incarnation, round_, self._version),
-            *(values, confirmation, self._cuts),
+            sender=self._name,
+            fingerprint=self._context.fingerprint,
+            run=self.measurement.run,
+            step=self.measurement.step,
+            incarnation=self._context.monitor.incarnation,
+            your_incarnation=channel.incarnation,
+            round=round_,
+            version=self._version,
+            values=values,
+            confirmation=confirmation,
+            cuts=self._cuts,
         )
 
     def _needs_repeats(self, channel: Channel) -> bool:
-        """Once the step is over, only a neighbour that may still wait for the final packet does."""
+        """Whether to keep sending. After the step, only to a neighbour that may still wait."""
         if not self.result:
             return True
         return not channel.final and self._now - channel.heard_at <= self._context.monitor.silence_s
@@ -341,5 +373,6 @@ class Negotiation:
     def _send(self, channel: Channel, packet: Packet) -> None:
         self._outgoing.append((channel.name, packet))
         channel.repeat_at = self._now + self._period_s
-        channel.sent += packet.round > 0
+        if packet.round > 0:
+            channel.sent += 1
         channel.sent_bytes += packet.size

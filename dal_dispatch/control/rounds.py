@@ -10,6 +10,8 @@ _ROUNDS_PER_CALL = 50  # then the driver gets a turn, even if no neighbour holds
 
 
 class Player(Protocol):
+    """What a pace needs of a `Negotiation`."""
+
     @property
     def is_over(self) -> bool: ...
 
@@ -23,14 +25,15 @@ class Player(Protocol):
 
     def absorb(self, heard: Heard | None) -> None: ...
 
-    def heed_finals(self, channels: Iterable[Channel]) -> None: ...
+    def act_on_finals(self, channels: Iterable[Channel]) -> None: ...
 
 
 class Pace(ABC):
-    """`round` counts from the last change of the spanning tree."""
+    """Decides when rounds are played. `round` counts from the last change of the spanning tree."""
 
     def __init__(self, now: float, period_s: float) -> None:
-        self._period_s, self.wake_at = period_s, now
+        self._period_s = period_s
+        self.wake_at = now
         self.round = 0
 
     def restart(self, now: float) -> None:
@@ -48,7 +51,8 @@ class Lockstep(Pace):
 
     def restart(self, now: float) -> None:
         super().restart(now)
-        self._awaited, self.wake_at = None, now
+        self._awaited = None
+        self.wake_at = now
 
     def run(self, player: Player, now: float) -> None:
         self.wake_at = float("inf")
@@ -62,7 +66,7 @@ class Lockstep(Pace):
             self._awaited = None
             for channel in awaited:
                 player.absorb(channel.take(self.round))
-            player.heed_finals(channel for channel in awaited if channel.used_round < self.round)
+            player.act_on_finals(channel for channel in awaited if channel.used_round < self.round)
             if player.is_over:
                 return
         self.wake_at = now
@@ -76,7 +80,7 @@ class Asynchronous(Pace):
             return
         self.wake_at = now + self._period_s
         self.round += 1
-        player.heed_finals(channel for channel in player.in_use() if channel.final)
+        player.act_on_finals(channel for channel in player.in_use() if channel.final)
         if not player.is_over and player.is_active():
             for channel in player.in_use():
                 player.absorb(channel.take(channel.newest_round))
