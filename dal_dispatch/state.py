@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
-PHASES = ("a", "b", "c")
 LINE_TABLES = ("from_end_kw", "from_end_kvar", "to_end_kw", "to_end_kvar")
 
 UnitState: TypeAlias = Mapping[str, Mapping[str, float]]  # by unit, and by its state variable

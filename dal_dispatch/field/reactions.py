@@ -17,8 +17,8 @@ from dal_dispatch.field.shared_flow import SharedFlow
 from dal_dispatch.field.site_plant import SitePlant
 from dal_dispatch.field.steady_state import SteadyState
 from dal_dispatch.messages import Measurement, Packet
+from dal_dispatch.plant.base import Phase
 from dal_dispatch.plant.meters import Breach
-from dal_dispatch.plant.plant import Phase
 from dal_dispatch.settings import RosSettings
 from dal_dispatch.state import Sensor
 

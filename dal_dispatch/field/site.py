@@ -27,8 +27,8 @@ from dal_dispatch.messages import (
     Rejected,
     Setpoints,
 )
+from dal_dispatch.plant.base import Phase
 from dal_dispatch.plant.calendar import Calendar
-from dal_dispatch.plant.plant import Phase
 from dal_dispatch.plant.record import Event, StepRecord
 from dal_dispatch.plant.violations import Violation
 from dal_dispatch.series.profiles import Profiles

@@ -11,6 +11,7 @@ from dal_dispatch.case.model import Case
 from dal_dispatch.errors import RunError
 from dal_dispatch.messages import Readings
 from dal_dispatch.plant.record import Delivery
+from dal_dispatch.plant.violations import Violation, violations
 from dal_dispatch.settings import Settings
 from dal_dispatch.state import State, UnitState, overlaid
 from dal_dispatch.units.horizon import Horizon
@@ -220,6 +221,10 @@ class Equipment:
             imbalance_kw=imbalance_kw if is_balance_known else None,
             ac=ac,
         )
+
+    def violations_in(self, delivery: Delivery) -> list[Violation]:
+        """Return the limits that the last step's power flow breaks, if there is a network."""
+        return list(violations(self._case, delivery.ac, self.state)) if self._network else []
 
     def idle(self, steps: Iterable[State]) -> None:
         """Let steps pass in which nobody dispatched: windows close, and generators run down."""

@@ -8,7 +8,8 @@ from dal_dispatch.case.model import Case
 from dal_dispatch.case.slice import as_one_subsystem, slices_of
 from dal_dispatch.control.controller import Controller
 from dal_dispatch.messages import Measurement, Order, Packet, Readings, Setpoints, Status
-from dal_dispatch.plant.plant import Phase, Plant
+from dal_dispatch.plant.base import Phase
+from dal_dispatch.plant.plant import Plant
 from dal_dispatch.plant.record import StepRecord
 from dal_dispatch.settings import Settings
 from dal_dispatch.simulation.links import Links

@@ -24,8 +24,9 @@ from dal_dispatch.messages import (
     Sender,
     Session,
 )
+from dal_dispatch.plant.base import Phase
 from dal_dispatch.plant.orders import stop_of
-from dal_dispatch.plant.plant import Phase, Plant
+from dal_dispatch.plant.plant import Plant
 from dal_dispatch.plant.record import StepRecord
 from dal_dispatch.results.recorder import Recorder
 from dal_dispatch.ros.nodes.batteries import Batteries

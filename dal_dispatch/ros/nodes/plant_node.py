@@ -16,9 +16,10 @@ from dal_dispatch.deployment.bundle import key_name
 from dal_dispatch.documents.text import listing
 from dal_dispatch.errors import RunError
 from dal_dispatch.messages import Commands, PlantStatus, Readings, Rejected, Setpoints, Status
+from dal_dispatch.plant.base import Phase
 from dal_dispatch.plant.calendar import Calendar
 from dal_dispatch.plant.pacing import Pacer
-from dal_dispatch.plant.plant import Phase, Plant
+from dal_dispatch.plant.plant import Plant
 from dal_dispatch.ros.nodes.operated_node import OperatedNode, Storage
 from dal_dispatch.ros.nodes.timers import TIMERS
 from dal_dispatch.ros.wire import plausibility
