@@ -25,6 +25,8 @@ from dal_dispatch.qp.weights import Form, Weight
 from dal_dispatch.state import Sensor, State
 from dal_dispatch.units.rows import Rows
 
+MANY_ENTRIES = 50_000  # in the steps' dense blocks, from which it pays to solve block by block
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -242,4 +244,7 @@ class Program:
             np.full(size, math.inf),
         )
         problem = Problem(hessian, matrix, *vectors)
+        is_dense = 2 * len(layout.coupled) > len(numbers) and layout.hessian.size > MANY_ENTRIES
+        if is_dense and not self._forms:  # a weight would join all steps
+            problem.block_order = numbers.T.ravel()
         self._solver = Solver(problem, self._preferred, self._dense_up_to)

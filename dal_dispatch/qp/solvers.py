@@ -10,11 +10,11 @@ import io
 import sys
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias, get_args
 
 import numpy as np
 
-from dal_dispatch.arrays import Array
+from dal_dispatch.arrays import Array, Indices
 from dal_dispatch.case.scale import STATIONARY
 from dal_dispatch.errors import InputError
 from dal_dispatch.qp.matrix import Matrix
@@ -36,7 +36,8 @@ class SolverError(ArithmeticError):
 class Problem:
     """Minimise x'Px / 2 + linear'x where Ax = rhs and lower <= x <= upper.
 
-    The patterns of A and P never change. The numbers may.
+    The patterns of A and P never change. The numbers may. If they consist of large dense blocks
+    that are joined only to their neighbours, `block_order` lists the variables block by block.
     """
 
     hessian: Matrix
@@ -45,6 +46,7 @@ class Problem:
     rhs: Array
     lower: Array
     upper: Array
+    block_order: Indices | None = None
 
 
 class Backend(Protocol):
@@ -100,26 +102,37 @@ class Piqp:
         settings.eps_duality_gap_abs, settings.eps_duality_gap_rel = 1e-9, 1e-13
         settings.max_iter = 100
         settings.preconditioner_iter = 0  # the problem is in multiples of its scale already
-        self._solver.setup(
-            problem.hessian.sparse,
-            problem.linear,
-            problem.equations.sparse,
-            problem.rhs,
-            x_l=problem.lower,
-            x_u=problem.upper,
-        )
+        self._order: Indices | slice = slice(None)
+        if problem.block_order is not None:
+            self._order = problem.block_order
+            settings.kkt_solver = piqp.KKTSolver.sparse_multistage
+        self._solver.setup(**self._arguments(problem, get_args(Part)))
 
     def solve(self, problem: Problem, changed: Collection[Part]) -> tuple[Array, Array]:
-        changes = {"c": problem.linear}
-        if "hessian" in changed:
-            changes["P"] = problem.hessian.sparse
-        if "equations" in changed:
-            changes["A"] = problem.equations.sparse
-        if "limits" in changed:
-            changes |= {"b": problem.rhs, "x_l": problem.lower, "x_u": problem.upper}
-        self._solver.update(**changes)
+        self._solver.update(**self._arguments(problem, changed))
         self._solver.solve()
-        return self._solver.result.x.copy(), self._solver.result.y.copy()
+        x = np.empty_like(problem.linear)
+        x[self._order] = self._solver.result.x
+        return x, self._solver.result.y.copy()
+
+    def _arguments(self, problem: Problem, parts: Collection[Part]) -> dict[str, Any]:
+        """Return the linear cost and some other parts of the problem, under PIQP's names."""
+        order, arguments = self._order, {"c": problem.linear[self._order]}
+        if "hessian" in parts:
+            arguments["P"] = problem.hessian.sparse
+            if problem.block_order is not None:
+                arguments["P"] = problem.hessian.sparse[order][:, order].sorted_indices()
+        if "equations" in parts:
+            arguments["A"] = problem.equations.sparse
+            if problem.block_order is not None:
+                arguments["A"] = problem.equations.sparse[:, order]
+        if "limits" in parts:
+            arguments |= {
+                "b": problem.rhs,
+                "x_l": problem.lower[order],
+                "x_u": problem.upper[order],
+            }
+        return arguments
 
 
 class Clarabel:

@@ -7,7 +7,7 @@ from support import chain, optimum
 
 from dal_dispatch import simulate
 from dal_dispatch.case.model import Bus, Line
-from dal_dispatch.qp import solvers
+from dal_dispatch.qp import program, solvers
 from dal_dispatch.qp.matrix import Matrix
 from dal_dispatch.series.profiles import Profiles
 from dal_dispatch.simulation.random_case import random_case
@@ -49,6 +49,23 @@ def test_merging_buses_into_zones_changes_nothing(seed):
         abs(kw) <= line.max_kw * 1.0001
         for kw, line in zip(result.flow_kw[0], case.lines, strict=True)
     )
+
+
+def test_solving_block_by_block_changes_nothing(monkeypatch):
+    def setpoints_kw():
+        result = simulate("pge69_ac", algorithm="central", solver="piqp", steps=1, horizon=3)
+        return np.array(list(result.setpoint_kw.values()))
+
+    expected, orders, backend = setpoints_kw(), [], solvers.Piqp
+
+    def recording(problem):
+        orders.append(problem.block_order)
+        return backend(problem)
+
+    monkeypatch.setattr(program, "MANY_ENTRIES", 0)
+    monkeypatch.setitem(solvers.BACKENDS, "piqp", recording)
+    assert setpoints_kw() == pytest.approx(expected, abs=0.01)
+    assert any(order is not None for order in orders)
 
 
 def one_bus(prices, battery, **grid):
