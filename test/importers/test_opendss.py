@@ -204,6 +204,19 @@ def test_units_shapes_ratings_and_coordinates_come_along(tmp_path):
     assert "DIFFER" not in notes
 
 
+def test_a_rating_reaches_just_the_elements_that_batchedit_or_like_gives_it_to(tmp_path):
+    case, _ = read(
+        tmp_path,
+        f"""
+        New Line.side bus1=mid bus2=side linecode=main
+        BatchEdit Line.^SI normamps=90
+        {STEP_DOWN} normhkva=300
+        New Transformer.u like=T buses=[mid other]""",
+    )
+    limits = {line.to_bus: min(line.max_amps, line.max_kva) for line in case.lines}
+    assert limits == {"mid": np.inf, "side": 90, "low": 300, "other": 300}
+
+
 def test_regulators_settle_although_the_script_never_solves(tmp_path):
     case, notes = read(tmp_path, CIRCUITS["regulators in open delta"] + BASES)
     tap = case.lines[1].windings[1].tap
@@ -225,9 +238,41 @@ def test_only_a_default_band_that_no_unit_holds_is_widened(more, least_pu, warni
     assert warning in notes
 
 
-def test_a_switch_that_is_open_by_its_control_is_left_out(tmp_path):
-    tie = "New Line.tie sub mid main\nNew Recloser.r monitoredobj=line.tie\n~ state=open"
-    assert len(read(tmp_path, tie)[0].lines) == 1
+@pytest.mark.parametrize(
+    ("more", "most_pu"), [("", 1.05), ("New Capacitor.c bus1=mid kv=12.47 kvar=1500", 1.07)]
+)
+def test_an_overload_widens_the_band_only_if_shedding_would_leave_it(more, most_pu, tmp_path):
+    heavy = "Load.shops.bus1=mid phases=3 kv=12.47 kw=4000\nLine.trunk.normamps=50"
+    case, notes = read(tmp_path, f"{heavy}\nVsource.source.pu=1.04\n{more}\nSet NormVminpu=0.8")
+    assert "OVERLOADED" in notes
+    assert case.voltage_max_pu == most_pu
+    assert ("once overloaded lines are relieved" in notes) == bool(more)
+
+
+@pytest.mark.parametrize(
+    ("control", "phases"),
+    [
+        ("Recloser.r monitoredobj=line.tie\n~ state=open", []),
+        ("Recloser.r monitoredobj=line.tie normal=open", []),
+        ("Recloser.r monitoredobj=line.tie state=closed\n~ normal=open", ["abc"]),
+        ("Fuse.f monitoredobj=line.tie state=[closed, open, closed]", ["ac"]),
+        ("SwtControl.s switchedobj=line.tie\nBatchEdit SwtControl..* action=open", []),
+    ],
+)
+def test_conductors_that_a_control_holds_open_are_left_out(control, phases, tmp_path):
+    case, _ = read(tmp_path, f"New Line.tie sub mid main\nNew {control}")
+    assert [line.conductors[0] for line in case.lines[1:]] == phases
+
+
+def test_a_source_at_another_frequency_than_the_circuit_is_refused(tmp_path):
+    with pytest.raises(InputError, match="DefaultBaseFrequency"):
+        read(tmp_path, "Vsource.source.frequency=50")
+
+
+def test_a_shape_that_opendss_leaves_empty_is_named(tmp_path):
+    case, notes = read(tmp_path, "New LoadShape.day mult=(1 2)\nLoad.shops.daily=day")
+    assert case.loads[0].profile is None
+    assert "Shapes without npts are empty, so what follows them is constant: day" in notes
 
 
 def test_subsystems_cut_no_neutral_wire_and_spare_transformers(tmp_path):
@@ -267,6 +312,12 @@ def test_abbreviations_variables_formulas_and_comments_mean_what_they_do_in_open
     assert (load.model_min_pu, load.kw_exponent) == (0.8, 1)
 
 
+BAD_SHAPES = """
+New LoadShape.untimed npts=2 interval=0 mult=(1 2)
+New LoadShape.brief npts=2 sinterval=0.0001 mult=(1 2)
+New LoadShape.negative npts=2 mult=(-0.1 1)"""
+
+
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
@@ -277,12 +328,20 @@ def test_abbreviations_variables_formulas_and_comments_mean_what_they_do_in_open
         ("New Load.a bus1=mid kw=much", "OpenDSS says: .*much"),
         ("New Load.a bus1=mid phases=-1", "phases is '-1'"),
         ("Edit Load.nobody kw=1", "there is no load.nobody"),
+        ("BatchEdit Load.* kw=1", "'\\*' is no regular expression"),
         ("Redirect gone.dss", "there is no file 'gone.dss'"),
         ("Redirect part.dss", "leads back to itself"),
         ("New Load.a bus1=@nowhere", "'@nowhere' has no value"),
         ("New Isource.a bus1=mid amps=5", "a case has no such element"),
         ("Reconductor line1=trunk line2=trunk editstring=(r1=1)", "does not run reconductor"),
         ("New Storage.a bus1=mid kv=12.47 %effcharge=150", "storage a: charge_efficiency is 1.5"),
+        ("New Storage.a bus1=mid kwhrated=0", "storage.a: OpenDSS has no number for its %stored"),
+        ("New Load.a bus1=mid kw=1,5", "load.a: its values give it no finite"),
+        ("New Transformer.t buses=[mid low] kvs=[12.47 0]", "transformer.t: its values"),
+        ("New Line.a bus1=mid bus2=b length=0", "OpenDSS says: Matrix Inversion Error"),
+        ("New Load.a bus1=mid daily=untimed", "load.a: its shape untimed has no usable times"),
+        ("New Load.a bus1=mid daily=brief", "load.a: its shape brief has no usable times"),
+        ("New PVSystem.a bus1=mid daily=negative", "pvsystem.a: its shape falls to -0.1"),
         ("New PVSystem.a bus1=mid kv=12.47 kva=0", "pvsystem.a: kVA is 0"),
         ("New Transformer.t phases=1 buses=[mid.1 mid.2]", "transformer.t: a case knows"),
     ],
@@ -290,7 +349,7 @@ def test_abbreviations_variables_formulas_and_comments_mean_what_they_do_in_open
 def test_a_bad_file_gets_its_name_line_and_cause(line, cause, tmp_path):
     write(tmp_path, f"! a part\n{line}", "part.dss")
     with pytest.raises(InputError, match=rf"part\.dss:2: .*{cause}"):
-        read(tmp_path, "Redirect part.dss")
+        read(tmp_path, f"{BAD_SHAPES}\nRedirect part.dss")
 
 
 def test_a_file_without_a_circuit_is_refused(tmp_path, capsys):

@@ -51,20 +51,20 @@ class Element:
         return str(self._engine.Properties.Value(name)).strip().lower()
 
     def number(self, name: str) -> float:
-        return float(self.text(name))
+        return self._parsed(name, self.text(name))
 
     def numbers(self, name: str) -> list[float]:
-        return [float(word) for word in self.words(name)]
+        return [self._parsed(name, word) for word in self.words(name)]
 
     def words(self, name: str) -> list[str]:
         return re.findall(r"[^\s,\[\]]+", self.text(name))
 
     def is_given(self, name: str) -> bool:
-        """Whether the script sets a property of the element, of its code or of its whole class."""
+        """Whether the script sets a property of the element or of its code."""
         given = self._script.given
         own = given.get(self.full_name, {})
         codes = [f"{code}.{own[code].lower()}" for code in ("linecode", "xfmrcode") if code in own]
-        return any(name in given.get(key, ()) for key in (self.full_name, self.kind, *codes))
+        return any(name in given.get(key, ()) for key in (self.full_name, *codes))
 
     def admittance_siemens(self) -> Complex:
         values = np.array(self._activated().YPrim()).view(complex)
@@ -84,6 +84,12 @@ class Element:
     def error(self, cause: str) -> InputError:
         place = self._script.places.get(self.full_name, self._script.path)
         return InputError(f"{place}: {printable(self.full_name)}: {cause}")
+
+    def _parsed(self, name: str, text: str) -> float:
+        try:
+            return float(text)
+        except ValueError:
+            raise self.error(f"OpenDSS has no number for its {name}. Check its ratings.") from None
 
     def _activated(self) -> Any:
         self._engine.Circuit.SetActiveElement(self.full_name)

@@ -66,7 +66,7 @@ def loads_of(topology: Topology, shapes: Shapes, load_mult: float, notes: Notes)
             kva = complex(kva.real * load_mult, kva.imag * kvar_mult)
         attached = attachments(element, topology, notes)
         if sum(part.share for part in attached) < 0.999:
-            notes.add("Loads that no source feeds are left out", element.name)
+            notes.add("Loads are left out as far as no source feeds them", element.name)
         for part in attached:
             whole = Load(
                 id=element.name if len(attached) == 1 else f"{element.name}.{part.phase}",

@@ -32,7 +32,7 @@ from dal_dispatch.plant.violations import VOLTAGE_MARGIN_PU, is_overloaded
 from dal_dispatch.units.connection import PHASES
 
 _CLOSE_PU = 0.001
-_ROOM_TO_SHED_PU = 0.03  # by which voltages may rise when an overloaded line is relieved
+_MOST_RISE_PU = 0.025  # of the voltages, when load is shed to relieve an overloaded line
 _ROOM_PU = 0.005  # between the snapshot and the edge of a band that is widened
 _CONTROLS_HUNT = 485  # OpenDSS's number for "Max Control Iterations Exceeded"
 
@@ -72,7 +72,8 @@ def read_opendss(
             case = _with_band(case, snapshot, script)
             _note_overloads(case, snapshot, notes)
     except script.engine.DSSException as error:
-        raise InputError(f"{path}: OpenDSS says: {message_of(error)}") from None
+        message = message_of(error)
+        raise InputError(f"{script.place_named_in(message)}: OpenDSS says: {message}") from None
     for note in low_voltage_notes(case):
         notes.warn(f"LOW VOLTAGE: {note}")
     return partitioned(case, subsystems, path, notes), comparison
@@ -118,11 +119,7 @@ def _settle(script: Script) -> None:
         notes.warn("CONTROLS HUNT: regulators or capacitors never settle, and stay where they were")
         engine.Text.Command("set controlmode=off")
         engine.Text.Command("solve")
-    if not engine.Solution.Converged() or not np.isfinite(engine.Circuit.AllBusMagPu()).all():
-        raise InputError(
-            f"{script.path}: OpenDSS finds no power flow for this circuit. Check the loads' kV and"
-            " kW, and the units of the lines' lengths."
-        )
+    _check_solution(script)
     taps = []
     for control in engine.RegControls:
         engine.Transformers.Name(name := control.Transformer())
@@ -132,6 +129,28 @@ def _settle(script: Script) -> None:
         notes.add("Regulators are fixed at the taps that they have in a snapshot", *taps)
     if names := [control.Capacitor() for control in engine.CapControls]:
         notes.add("Switched capacitors stay as they are in that snapshot", *names)
+
+
+def _check_solution(script: Script) -> None:
+    """Refuse a circuit that OpenDSS could not solve, at the element that is to blame if one is."""
+    engine = script.engine
+    voltages = np.array(engine.Circuit.AllBusMagPu())
+    if not engine.Solution.Converged() or not np.isfinite(voltages).all():
+        for element in Topology(script).elements:
+            if not np.isfinite(element.admittance_siemens()).all():
+                raise element.error(
+                    "its values give it no finite impedance. Look for a rating of 0, a power factor"
+                    " above 1, or a decimal comma."
+                )
+        raise InputError(
+            f"{script.path}: OpenDSS finds no power flow for this circuit. Check the loads' kV and"
+            " kW, and the units of the lines' lengths."
+        )
+    if not voltages.any():
+        raise InputError(
+            f"{script.path}: OpenDSS finds no voltage at any bus. Enable the circuit's Vsource, and"
+            " give it a pu above 0 and the frequency of Set DefaultBaseFrequency."
+        )
 
 
 def _case_of(script: Script, model: NetworkModel) -> tuple[Case, dict[str, complex]]:
@@ -215,10 +234,12 @@ def _located(
     return f"{script.places.get(name, script.path)}: {problem.message}"
 
 
-def _flow(script: Script, case: Case, unit_kva: Mapping[str, complex]) -> AcState:
-    """Solve the case with every load at its kW, as in OpenDSS's snapshot."""
+def _flow(
+    script: Script, case: Case, unit_kva: Mapping[str, complex], load_share: float = 1.0
+) -> AcState:
+    """Solve the case with every load at its kW, as in OpenDSS's snapshot, or at a share of that."""
     table, power = case.load_table, np.array([unit_kva.get(unit.id, 0j) for unit in case.units])
-    load_kw, load_kvar = table.by_bus(table.kw), table.by_bus(table.kvar)
+    load_kw, load_kvar = load_share * table.by_bus(table.kw), load_share * table.by_bus(table.kvar)
     try:
         return AcNetwork(case).solve(load_kw, power.real, load_kvar=load_kvar, unit_kvar=power.imag)
     except RunError:
@@ -256,15 +277,18 @@ def _with_band(case: Case, snapshot: AcState, script: Script) -> Case:
         with contextlib.suppress(InputError):  # The feeder may depend on its units.
             flows.append(_flow(script, case, {}).phase_voltage_pu)
     lowest, highest = max(map(np.nanmin, flows)), min(map(np.nanmax, flows))
+    extent = f"at the loads' kW, voltages reach {lowest:.3f} and {highest:.3f} p.u."
     least, most = case.voltage_min_pu, case.voltage_max_pu
+    if any(map(is_overloaded, snapshot.loading.tolist())):
+        unloaded = np.nanmax(_flow(script, case, {}, load_share=0.0).phase_voltage_pu)
+        relieved = min(highest + _MOST_RISE_PU, unloaded)
+        if relieved > max(highest, most) + VOLTAGE_MARGIN_PU:
+            highest = relieved
+            extent += f", and perhaps {relieved:.3f} once overloaded lines are relieved"
     if lowest < least - VOLTAGE_MARGIN_PU and "normvminpu" not in script.options:
         least = max(math.floor(100 * (lowest - _ROOM_PU)) / 100, 0.0)
     if highest > most + VOLTAGE_MARGIN_PU and "normvmaxpu" not in script.options:
         most = min(math.ceil(100 * (highest + _ROOM_PU)) / 100, 2.0)
-    is_strained = any(map(is_overloaded, snapshot.loading.tolist()))
-    if is_strained and highest > most - _ROOM_TO_SHED_PU and "normvmaxpu" not in script.options:
-        most = min(math.ceil(100 * (highest + _ROOM_TO_SHED_PU)) / 100, 2.0)
-    extent = f"at the loads' kW, voltages reach {lowest:.3f} and {highest:.3f} p.u."
     if (least, most) != (case.voltage_min_pu, case.voltage_max_pu):
         script.notes.warn(
             f"WIDER BAND: {extent}, so the band is {least:g} to {most:g}. Set voltage_min_pu and"

@@ -28,7 +28,8 @@ from dal_dispatch.importers.opendss.syntax import (
 )
 
 _MOST_DEPTH, _MOST_LINES = 30, 5_000_000
-_SOLVER_OPTIONS = "maxiterations=200 maxcontroliter=200 tolerance=1e-8"
+# OpenDSS solves nothing unless its emergency limit lies below the script's NormVminpu.
+_SOLVER_OPTIONS = "maxiterations=200 maxcontroliter=200 tolerance=1e-8 emergvminpu=0"
 
 
 def new_engine() -> Any:
@@ -89,6 +90,13 @@ class Script:
         if not self.engine.Basic.NumCircuits():
             raise InputError(f"{path}: it defines no circuit. Name the file that has New Circuit.")
 
+    def place_named_in(self, message: str) -> str:
+        """The file and line of the object that an error of OpenDSS names, or else the script."""
+        for kind, name in re.findall(r'(\w+)(?:\.|:? ")([^\s"]+)', message.lower()):
+            if place := self.places.get(f"{kind}.{name}"):
+                return place
+        return str(self.path)
+
     def _run_file(self, path: Path) -> None:
         self._open_files.append(path.resolve())
         self._folder = path.parent
@@ -122,7 +130,8 @@ class Script:
             case "more" | "m" | "~":
                 self._edit(self._known(self._active), rest)
             case "batchedit":
-                self._edit(self._object(_first(rest), is_pattern=True), rest[1:], "batchedit")
+                for name in self._matching(_first(rest)):
+                    self._edit(name, rest[1:])
             case "open" | "close" | "enable" | "disable":
                 self._switch(command, _first(rest), rest[1:])
             case "redirect" | "compile":
@@ -134,7 +143,7 @@ class Script:
                         self._send("solve")
             case "clear" | "clearall":
                 self._send("clear")
-                for table in (self.places, self.given, self.coordinates):
+                for table in (self.places, self.given, self.options, self.coordinates):
                     table.clear()
             case "var":
                 self._variables |= {x.name.lower(): x for x in rest if x.name.startswith("@")}
@@ -195,6 +204,17 @@ class Script:
             raise ScriptError(f"there is no {printable(name)}. Define it first, with New.")
         return name
 
+    def _matching(self, text: str) -> list[str]:
+        """The objects that `class.pattern` names, where the pattern is a regular expression."""
+        kind, _, pattern = self._object(text, is_pattern=True).partition(".")
+        try:
+            search = re.compile(pattern, re.IGNORECASE).search
+        except re.error as error:
+            cause = f"{quote(pattern)} is no regular expression: {error.msg}"
+            raise ScriptError(f"{cause}. Write {kind}..* for the whole class.") from None
+        of_kind = (name for name in self.places if name.startswith(f"{kind}."))
+        return [name for name in of_kind if search(name.removeprefix(f"{kind}."))]
+
     def _new(self, name: str, parameters: list[Parameter]) -> None:
         kind = name.partition(".")[0]
         if kind in allowed.REFUSED_CLASSES:
@@ -218,9 +238,7 @@ class Script:
             self._edit(name, parameters, "new")
 
     def _edit(self, name: str, parameters: Sequence[Parameter], command: str = "edit") -> None:
-        kind = name.partition(".")[0]
-        if command != "batchedit":
-            self._active = name
+        self._active, kind = name, name.partition(".")[0]
         if kind in allowed.SWITCHING_CLASSES:
             self._hold_open(name, dict(self._named(kind, parameters)))
         if kind not in allowed.CLASSES:
@@ -235,7 +253,10 @@ class Script:
             else:
                 self.notes.add("Properties that are left out", key)
         self._send(command, Parameter("", name), *passed)
-        self.given[kind if command == "batchedit" else name] |= {x.name: x.value for x in passed}
+        for key, value, _ in passed:
+            if key == "like":
+                self.given[name] |= self.given[f"{kind}.{value.lower()}"]
+            self.given[name][key] = value
 
     def _named(self, kind: str, parameters: Sequence[Parameter]) -> Iterator[tuple[str, Parameter]]:
         """Each parameter with its property's full name. One without a name follows the last."""
@@ -272,17 +293,22 @@ class Script:
         return Parameter(name, " ".join(words), is_quoted=True)
 
     def _hold_open(self, name: str, properties: dict[str, Parameter]) -> None:
-        """Open or close the element of a fuse, recloser, relay or switch, as its state says."""
+        """Open or close the element of a fuse, recloser, relay or switch, as its state says.
+
+        A fuse can have a state for each conductor. Without any, the normal state counts.
+        """
         given = self.given[name]
-        given |= {key: parameter.value for key, parameter in properties.items()}
-        state = next(
-            (properties[x] for x in ("state", "action", "normal") if x in properties), None
-        )
-        if state:
-            given["is"] = "close" if state.value.strip().lower().startswith("c") else "open"
-        if "is" in given and (element := given.get("switchedobj") or given.get("monitoredobj")):
-            terminal = given.get("switchedterm") or given.get("monitoredterm") or "1"
-            self._switch(given["is"], element, [Parameter("", terminal)])
+        for key, parameter in properties.items():
+            given["state" if key == "action" else key] = parameter.value
+        element = given.get("switchedobj") or given.get("monitoredobj")
+        if not element:
+            return
+        terminal = given.get("switchedterm") or given.get("monitoredterm") or "1"
+        states = re.findall(r"\w+", given.get("state") or given.get("normal", ""))
+        for number, state in enumerate(states, 1):
+            command = "close" if state.lower().startswith("c") else "open"
+            conductor = str(number) if len(states) > 1 else "0"  # 0 stands for all
+            self._switch(command, element, [Parameter("", terminal), Parameter("", conductor)])
 
     def _switch(self, command: str, text: str, parameters: Sequence[Parameter]) -> None:
         name = self._object(text) if text.endswith(".*") else self._known(text)
@@ -341,8 +367,10 @@ class Script:
 
 
 def message_of(error: Exception) -> str:
-    """The text of OpenDSS's error on one line."""
-    return printable(" ".join(str(error.args[-1]).split()), 300)
+    """The text of OpenDSS's error on one line, without the words that all its errors have."""
+    text = " ".join(str(error.args[-1]).split()).rpartition("Error Description: ")[2]
+    usual_end = " Probable Cause: Error in command string or circuit data."
+    return printable(text.removesuffix(usual_end), 300)
 
 
 def _first(parameters: Sequence[Parameter]) -> str:

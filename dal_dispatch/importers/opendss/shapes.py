@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dal_dispatch.arrays import Array
+from dal_dispatch.documents.text import printable
 from dal_dispatch.importers.network import Notes, tidy
 from dal_dispatch.importers.opendss.elements import Element
 from dal_dispatch.series.profiles import MAX_STEPS, Profiles
 
 _USUAL_STEP_S = 900
-_DAY_S = 86_400
+_LEAST_S, _DAY_S = 0.001, 86_400
 _MOST_VALUES = 5_000_000
 
 
@@ -38,6 +39,7 @@ class Shapes:
         shape = self._engine.LoadShape
         shape.Name(name)
         if not (count := shape.Npts()):
+            self._notes.add("Shapes without npts are empty, so what follows them is constant", name)
             return None, None
         if element.text("daily") and element.text("yearly") not in ("", name):
             self._notes.add("The daily shape is taken, and not the yearly one, of", element.name)
@@ -45,6 +47,14 @@ class Shapes:
         seconds = shape.SInterval() * np.arange(1, count + 1)
         if not is_even:
             seconds = 3600 * np.array(shape.TimeArray())
+        if (
+            len(seconds) != count
+            or not (np.append(np.diff(seconds), seconds[-1]) >= _LEAST_S).all()
+        ):
+            raise element.error(
+                f"its shape {printable(name)} has no usable times. Give it an interval of a"
+                " millisecond or more, or rising hours."
+            )
         names: list[str | None] = []
         for suffix, given, size in (
             ("", shape.PMult(), kva.real),
@@ -57,11 +67,18 @@ class Shapes:
             column = name + suffix
             if shape.UseActual():  # The shape is in kW, so each size needs a profile of its own.
                 values, column = values / size, f"{column}_per_{tidy(size, 6):g}"
-            if not np.isfinite(values).all() or not (np.diff(seconds) > 0).all():
-                raise element.error(f"its shape {name} has a value or hour that makes no sense.")
+            if not np.isfinite(values).all():
+                raise element.error(f"its shape {printable(name)} has a value that is no number.")
             self._series[column] = _Series(values, seconds, is_even)
             names.append(column)
         return names[0], names[1]
+
+    def sun_of(self, element: Element, kw: float) -> str | None:
+        """The name of the profile for an element that offers up to `kw` times its shape."""
+        name, _ = self.profiles_of(element, kw)
+        if name and (lowest := self._series[name].values.min()) < 0:
+            raise element.error(f"its shape falls to {lowest:g}. Set negative values to 0.")
+        return name
 
     def constant(self) -> str:
         """The name of a profile that is always 1."""
@@ -70,11 +87,11 @@ class Shapes:
 
     def joined(self) -> tuple[float, Profiles]:
         """The step in minutes, which is the shortest interval, and the profiles on such steps."""
-        timed = [x.seconds for x in self._series.values() if 0 < x.seconds[-1] < math.inf]
+        timed = [x.seconds for x in self._series.values() if x.seconds[-1] < math.inf]
         if not timed:
             self._notes.add("Loads are constant, and the case runs for one hour")
             return _USUAL_STEP_S / 60, Profiles()
-        gaps = {round(float(x), 3) for t in timed for x in np.diff(t, prepend=0) if x >= 1e-3}
+        gaps = {round(float(x), 3) for t in timed for x in np.diff(t, prepend=0) if x >= _LEAST_S}
         step_s = min([*gaps, _DAY_S])
         if len(gaps) > 1:
             self._notes.add(
@@ -90,8 +107,7 @@ class Shapes:
 
 
 def _sampled(series: _Series, ends: Array, step_s: float) -> Array:
-    period_s = series.seconds[-1] or math.inf
-    middles = (ends - step_s / 2) % period_s
+    middles = (ends - step_s / 2) % series.seconds[-1]
     if series.is_even:
         values = series.values[np.searchsorted(series.seconds, middles)]
     else:

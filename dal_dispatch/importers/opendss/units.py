@@ -95,7 +95,7 @@ def _solar(
     panel_kw *= curve("p-tcurve", element.number("temperature"))
     peak_kw = panel_kw * curve("effcurve", panel_kw / keys["rating_kva"])
     notes.add("PV systems are dispatched, so their power factor, cut-in and %Pmpp are left out")
-    return Solar(peak_kw=tidy(peak_kw, 7), profile=shapes.profiles_of(element, 1)[0], **keys)
+    return Solar(peak_kw=tidy(peak_kw, 7), profile=shapes.sun_of(element, 1), **keys)
 
 
 def _storage(element: Element, keys: dict[str, Any], notes: Notes) -> Storage:
@@ -120,7 +120,7 @@ def _generator(
     keys = keys | {"min_kvar": least, "max_kvar": most}
     if not element.is_given("kva") and not element.is_given("mva"):
         del keys["rating_kva"]
-    if kw > 0 and (profile := shapes.profiles_of(element, kw)[0]):
+    if kw > 0 and (profile := shapes.sun_of(element, kw)):
         notes.add("Generators with a shape offer that power for free, as solar does", element.name)
         return Solar(peak_kw=kw, profile=profile, **keys)
     notes.add(
