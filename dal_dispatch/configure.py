@@ -18,8 +18,9 @@ from dal_dispatch.case.slice import Slice
 from dal_dispatch.documents.document import Document, read_scalar
 from dal_dispatch.documents.text import listing, quote, suggest
 from dal_dispatch.errors import InputError
+from dal_dispatch.options import EARLIER_NAMES, options, with_current_names
 from dal_dispatch.plant.plant_case import plant_case_of
-from dal_dispatch.settings import EARLIER_NAMES, RosSettings, Settings, options, with_current_names
+from dal_dispatch.settings import RosSettings, Settings
 
 S = TypeVar("S", bound=Settings)
 # Other defaults than the declared ones, given the values that the user chose.

@@ -1,12 +1,11 @@
 """Every setting, declared once. Flags, ROS parameters, launch arguments and docs follow from it."""
 
-import dataclasses
 import math
 import re
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, get_type_hints
+from typing import Literal, NamedTuple
 
 from dal_dispatch.documents.ranges import Checked, Range, setting
 from dal_dispatch.errors import InputError
@@ -18,10 +17,10 @@ FRACTION = Range(0, 1, open_above=False)
 CHANCE = Range(0.001, 1, open_above=False)
 ETA = Range(0, 0.25, open_below=True)
 
-EARLIER_NAMES = {"power_flow": "ac"}  # of renamed settings. They still work everywhere.
-
 
 class LinkQuality(NamedTuple):
+    """The settings that hold for one link."""
+
     link_up: float
     loss: float
     burst: float
@@ -50,8 +49,8 @@ CHANGEABLE = ("loss", "burst", "delay_ms", "duplicate")  # of a link, during a r
 
 
 def link_problems(values: Mapping[str, float]) -> tuple[str, ...]:
-    """Why these are no values for a link to take during a run."""
-    if not values.keys() <= {*CHANGEABLE}:
+    """Return what is wrong with these values as a change of a link during a run."""
+    if not values.keys() <= set(CHANGEABLE):
         return (f"only {', '.join(CHANGEABLE)} can change during a run.",)
     try:
         LinkSettings(between=(), **values)
@@ -91,7 +90,8 @@ class Outage(Checked):
         return (self.step, self.after_s) <= (step, elapsed_s) and step < self.step + self.steps
 
     def _conflicts(self) -> Iterator[str]:
-        if sum(map(bool, (self.link, self.subsystem, self.unit))) != 1:
+        named = [value for value in (self.link, self.subsystem, self.unit) if value]
+        if len(named) != 1:
             yield "an outage names one link, subsystem or unit. Give exactly one of these keys."
 
 
@@ -221,12 +221,12 @@ class Settings(Checked):
             )
 
     def of_link(self, between: Collection[str]) -> LinkQuality:
-        """A link's own settings where it has them, and the general ones elsewhere."""
-        own = [item for item in self.links if set(item.between) == set(between)]
-        values = (
-            [getattr(source, name) for source in (self, *own)] for name in LinkQuality._fields
-        )
-        return LinkQuality(*([v for v in given if v is not None][-1] for given in values))
+        """Return a link's own settings where it has them, and the general ones elsewhere."""
+        values = {name: getattr(self, name) for name in LinkQuality._fields}
+        for link in self.links:
+            if set(link.between) == set(between):
+                values |= {name: v for name in values if (v := getattr(link, name)) is not None}
+        return LinkQuality(**values)
 
     @property
     def ac(self) -> bool:
@@ -346,45 +346,3 @@ class RosSettings(Settings):
     @property
     def is_local(self) -> bool:
         return self.discovery == "localhost" and not self.peers
-
-
-@dataclass(frozen=True)
-class Option:
-    """A setting that can be given as one piece of text."""
-
-    name: str
-    kind: Any
-    default: Any
-    help: str
-    absent: str
-
-    @property
-    def default_text(self) -> str:
-        if isinstance(self.default, bool):
-            return str(self.default).lower()
-        if isinstance(self.default, float):
-            return f"{self.default:g}"
-        return self.absent or ("none" if self.default == () else str(self.default))
-
-
-def options(kind: type[Settings]) -> dict[str, Option]:
-    """The settings that are flags, ROS parameters and launch arguments, by name."""
-    hints, found = get_type_hints(kind), {}
-    for item in dataclasses.fields(kind):
-        if not item.metadata:
-            continue
-        name, about = item.name, item.metadata
-        found[name] = Option(name, hints[name], item.default, about["help"], about["absent"])
-        if earlier := EARLIER_NAMES.get(name):
-            text = f"the earlier name of {name}"
-            found[earlier] = dataclasses.replace(found[name], name=earlier, help=text)
-    return found
-
-
-def with_current_names(values: Mapping[str, Any]) -> dict[str, Any]:
-    """Replace the earlier names of settings. Where both names are given, the current one wins."""
-    renamed = dict(values)
-    for name, earlier in EARLIER_NAMES.items():
-        if earlier in renamed:
-            renamed.setdefault(name, renamed.pop(earlier))
-    return renamed

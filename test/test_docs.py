@@ -9,8 +9,9 @@ from pathlib import Path
 
 import pytest
 
+from dal_dispatch.options import options
 from dal_dispatch.results.tables import COLUMNS
-from dal_dispatch.settings import RosSettings, options
+from dal_dispatch.settings import RosSettings
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}

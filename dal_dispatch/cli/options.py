@@ -8,7 +8,8 @@ from typing import Literal, get_args, get_origin
 from dal_dispatch.case.model import Case
 from dal_dispatch.case.reader import load_case
 from dal_dispatch.configure import Defaults, S, fit, read_settings
-from dal_dispatch.settings import Option, Settings, options
+from dal_dispatch.options import Option, options
+from dal_dispatch.settings import Settings
 
 
 def add_case(parser: argparse.ArgumentParser) -> None:

@@ -11,10 +11,10 @@ from dal_dispatch.cli.progress import Progress, print_verdict
 from dal_dispatch.configure import fit, for_site, read_settings
 from dal_dispatch.deployment import names
 from dal_dispatch.errors import InputError
+from dal_dispatch.options import options as declared
 from dal_dispatch.results.folder import claim_folder
 from dal_dispatch.results.tables import Row
 from dal_dispatch.settings import RosSettings, Settings
-from dal_dispatch.settings import options as declared
 from dal_dispatch.simulation.run import run_simulation
 
 _OF_SITES = ("replan_s", "speed")

@@ -9,8 +9,9 @@ from dal_dispatch.deployment import bundle
 from dal_dispatch.deployment.discovery import WHERE, claimed_runs
 from dal_dispatch.documents.text import quote, suggest
 from dal_dispatch.errors import InputError
+from dal_dispatch.options import options
 from dal_dispatch.results import folder as run_folder
-from dal_dispatch.settings import RosSettings, options
+from dal_dispatch.settings import RosSettings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -28,7 +28,8 @@ from dal_dispatch.configure import typed_options
 from dal_dispatch.documents.document import read_scalar
 from dal_dispatch.documents.text import listing, suggest
 from dal_dispatch.errors import InputError, RunError
-from dal_dispatch.settings import RosSettings, options
+from dal_dispatch.options import options
+from dal_dispatch.settings import RosSettings
 
 
 @dataclass

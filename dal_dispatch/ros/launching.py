@@ -23,8 +23,9 @@ from dal_dispatch.deployment.orphans import parent_environment
 from dal_dispatch.deployment.plan import Plan, Process, hil_defaults, make_plan
 from dal_dispatch.deployment.shutdown_order import PATIENCE_S
 from dal_dispatch.errors import InputError, RunError
+from dal_dispatch.options import options
 from dal_dispatch.ros.launch_arguments import Arguments, describe
-from dal_dispatch.settings import RosSettings, options
+from dal_dispatch.settings import RosSettings
 
 _COMMON = {
     "out": "run folder (default: a new one under runs/)",

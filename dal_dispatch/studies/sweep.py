@@ -13,10 +13,11 @@ from dal_dispatch.case.model import Case
 from dal_dispatch.configure import fit, read_settings
 from dal_dispatch.documents.text import printable, quote, suggest
 from dal_dispatch.errors import InputError
+from dal_dispatch.options import options, with_current_names
 from dal_dispatch.results.folder import cell
 from dal_dispatch.results.saved_summary import read_summary
 from dal_dispatch.results.summary import cost_gap
-from dal_dispatch.settings import Settings, options, with_current_names
+from dal_dispatch.settings import Settings
 from dal_dispatch.studies.batch import Batch
 
 MOST_RUNS = 10_000

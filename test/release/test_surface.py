@@ -13,7 +13,8 @@ from dal_dispatch.case.shipped import shipped_cases, shipped_path
 from dal_dispatch.configure import typed_options
 from dal_dispatch.deployment.names import topic
 from dal_dispatch.documents.versions import RELEASE
-from dal_dispatch.settings import RosSettings, options
+from dal_dispatch.options import options
+from dal_dispatch.settings import RosSettings
 
 SURFACES = {release: stored_json(release, "surface.json") for release in RELEASES}
 OF_A_RUN = {"out", "overwrite", "shutdown", "settings", "use_sim_time"}

@@ -8,7 +8,8 @@ from support import chain, summary, table
 from dal_dispatch import InputError, simulate
 from dal_dispatch.case.model import Bus
 from dal_dispatch.configure import fit
-from dal_dispatch.settings import Settings, options
+from dal_dispatch.options import options
+from dal_dispatch.settings import Settings
 from dal_dispatch.simulation.run import run_simulation
 from dal_dispatch.units.generator import Generator
 

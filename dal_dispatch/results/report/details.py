@@ -8,12 +8,13 @@ import numpy as np
 
 from dal_dispatch.arrays import Array
 from dal_dispatch.documents.text import listing
+from dal_dispatch.options import options, with_current_names
 from dal_dispatch.results.bills import AMOUNTS
 from dal_dispatch.results.plots.ac_charts import violations_pu
 from dal_dispatch.results.plots.feeder import AT_LIMIT, peak_loading
 from dal_dispatch.results.report import facts
 from dal_dispatch.results.run import Run
-from dal_dispatch.settings import RosSettings, options, with_current_names
+from dal_dispatch.settings import RosSettings
 from dal_dispatch.state import SensorValue
 
 _MOST_ROWS = 200

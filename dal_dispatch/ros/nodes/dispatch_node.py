@@ -16,10 +16,11 @@ from rclpy.parameter import Parameter
 from dal_dispatch.configure import as_plain, typed_options
 from dal_dispatch.deployment.discovery import require_protection
 from dal_dispatch.errors import InputError
+from dal_dispatch.options import options
 from dal_dispatch.ros.nodes.runtime import Reach
 from dal_dispatch.ros.nodes.timers import TIMERS
 from dal_dispatch.ros.wire.peer import NO_EVENTS, Peer
-from dal_dispatch.settings import CHANGEABLE, RosSettings, options
+from dal_dispatch.settings import CHANGEABLE, RosSettings
 
 # These have had their effect before a node exists to read a parameter.
 _FIXED = (
