@@ -118,6 +118,7 @@ class BasePlant(ABC):
         self._measurements: dict[str, Measurement] = {}
         self._car_readings: dict[str, Readings] = {}  # by rig, until `advance` has the clock
         self._reports: dict[str, Setpoints] = {}
+        self._told: dict[str, Setpoints] = {}  # the same with the trials, for the record
         self._heard_at: dict[str, float] = {}  # of the controllers that are still awaited
         self._targets: Targets | None = None  # None is the safe state
         self._asked = Targets()  # what the controllers expect the units to do
@@ -481,6 +482,10 @@ class BasePlant(ABC):
         self.phase = Phase.DELIVERING
         self._until = now + self._silence_s
         self._repeat_at = now
+        self._told = {
+            name: self.feedback.as_told(report, self.equipment.state)
+            for name, report in sorted(self._reports.items())
+        }
         self._apply_plans()
 
     def _issue(self, wanted: Targets) -> None:
@@ -523,7 +528,7 @@ class BasePlant(ABC):
             step=self.step,
             profile_step=self._row(due),
             time=self._calendar.moment(due).isoformat() if self._calendar else "",
-            reports=dict(sorted(self._reports.items())),
+            reports=self._told,
             silent=[name for name in self._parts if name not in self._reports],
             agree_s=self._agree_s,
             delivery=delivery,

@@ -8,7 +8,7 @@ from dal_dispatch.case.model import Case
 from dal_dispatch.case.slice import Slice
 from dal_dispatch.feedback.compliance import Compliance, Patience, S
 from dal_dispatch.feedback.corrections import Corrections, for_any_phase
-from dal_dispatch.messages import Readings
+from dal_dispatch.messages import Readings, Setpoints
 from dal_dispatch.plant.equipment import Targets
 from dal_dispatch.plant.meters import Breach, breaches
 from dal_dispatch.state import Sensor, State
@@ -55,6 +55,11 @@ class Feedback:
             self.compliance.with_trials(planned.kvar, "kvar", state),
             planned.shed_kw,
         )
+
+    def as_told(self, report: Setpoints, state: State) -> Setpoints:
+        """A controller's report with the set points that its units get, trials included."""
+        told = self.with_trials(Targets(report.setpoint_kw, report.setpoint_kvar), state)
+        return replace(report, setpoint_kw=told.kw, setpoint_kvar=told.kvar)
 
     def operating_point(self, state: State, asked: Targets) -> tuple[State, Targets]:
         """The load and the powers of the newest readings, with set points where those lack."""

@@ -72,6 +72,14 @@ def test_a_car_that_comes_back_is_tried_gently_and_then_charged():
     assert not records[3].faults
 
 
+def test_the_record_has_the_set_points_that_went_out():
+    away = failing("idle", NOON.flexible_loads[:1], step=0, steps=2)
+    trial = central(Trial(NOON, NOON, away), steps=3).records[2]
+    told_kw = {u: kw for report in trial.reports.values() for u, kw in report.setpoint_kw.items()}
+    assert told_kw["ev_a"] == pytest.approx(trial.delivery.power_kw["ev_a"])
+    assert told_kw["ev_a"] < -0.5
+
+
 def test_a_sensor_that_is_stuck_low_blacks_out_nobody():
     found = central(Trial(EVENING, EVENING, (Failure(kind="stuck", of="c", value=0.9),)))
     assert not any(record.delivery.shed_kw for record in found.records)
