@@ -6,7 +6,6 @@ that can run.
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from dal_dispatch.arrays import Array
 from dal_dispatch.case.model import Case
 from dal_dispatch.case.validation import Problem
 from dal_dispatch.documents.text import listing
+from dal_dispatch.graph import components, graph_of
 
 _TOLERANCE_KW = 1e-3
 # Lines are checked in the steps of the greatest surplus: this many, or fewer in a large case.
@@ -75,12 +75,12 @@ class _Network:
 
     def overflowing_storage(self) -> Problem | None:
         """An island whose surplus lasts until its batteries are full."""
-        from scipy.sparse.csgraph import connected_components
-
-        _, islands = connected_components(self._graph(self.ends, np.ones(len(self.ends))))
         hours = self.case.step_hours
-        for island in sorted({islands[self.index[unit.bus]] for unit in self.case.storage}):
-            units = [u for u in self.case.storage if islands[self.index[u.bus]] == island]
+        for island in components(graph_of(list(self.index), self.case.lines)):
+            inside = set(island)
+            units = [u for u in self.case.storage if self.index[u.bus] in inside]
+            if not units:
+                continue
             # Energy is counted as the network gives it, before the losses of charging.
             sizes = np.array([u.capacity_kwh / u.charge_efficiency for u in units])
             leak = sizes @ [1 - u.retention for u in units]
@@ -89,7 +89,7 @@ class _Network:
                 u.discharge_kw * hours * (1 / (u.charge_efficiency * u.discharge_efficiency) - 1)
                 for u in units
             )
-            buses = np.flatnonzero(islands == island)
+            buses = np.array(island)
             stored = np.cumsum(self._surplus(buses) * hours - leak - burn)
             stored += sizes @ [u.soc_initial for u in units]
             stored -= np.minimum.accumulate(np.minimum(stored, 0))  # Empty is as low as it gets.
@@ -105,6 +105,7 @@ class _Network:
 
     def _bottleneck(self, surplus: Array) -> np.ndarray:
         """Which buses lie behind the narrowest cut between surplus and spare demand."""
+        from scipy.sparse import csr_matrix  # slow to import, and most cases do without
         from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
         source, sink = len(surplus), len(surplus) + 1
@@ -113,19 +114,14 @@ class _Network:
         limits = np.concatenate([abs(surplus), [line.max_kw for line in self.case.lines] * 2])
         # SciPy wants 32-bit integers. No arc needs to carry more than the whole surplus.
         total = surplus[surplus > 0].sum()
-        graph = self._graph(arcs, limits)
+        tails, heads = np.array(arcs, dtype=np.int32).T
+        graph = csr_matrix((limits, (tails, heads)), shape=(sink + 1, sink + 1))
         graph.data = np.minimum(graph.data / total, 1.5) * 2**28
         graph = graph.astype(np.int32)
         result = maximum_flow(graph, source, sink)
         spare = graph - (result.flow if hasattr(result, "flow") else result.residual)  # SciPy 1.8
         reached = breadth_first_order(spare > 0, source, return_predecessors=False)
         return np.isin(np.arange(len(surplus)), reached)
-
-    def _graph(self, arcs: list[tuple[int, int]], weights: Array) -> Any:
-        from scipy.sparse import csr_matrix
-
-        tails, heads = np.array(arcs, dtype=np.int32).reshape(-1, 2).T
-        return csr_matrix((weights, (tails, heads)), shape=(len(self.index) + 2,) * 2)
 
     def _problem(self, buses: np.ndarray, cause: str) -> Problem:
         case = self.case
