@@ -45,6 +45,7 @@ def pytest_collection_modifyitems(items):
 
 def pytest_collection_finish():
     gc.freeze()  # or each full garbage collection walks all that the test modules have imported
+    gc.set_threshold(20_000)  # and collections at the usual rate take a twentieth of the time
 
 
 @pytest.fixture
