@@ -57,6 +57,7 @@ class Client:
         self._sets_kvar = False
         self._never_reverts = False
         self._held_kw: float | None = None
+        self._plan_s = 0.0  # when the plan's registers were read
 
     @property
     def safe_kw(self) -> float:
@@ -108,7 +109,7 @@ class Client:
 
     def problems(self) -> list[str]:
         """What is wrong with the set point that was last written."""
-        found = [*self.plan.problems, *self._writer.problems(self.plan, time.monotonic())]
+        found = [*self.plan.problems, *self._writer.problems(self.plan, self._plan_s)]
         if self._never_reverts:
             found.append("does not revert: it kept its set point while the link was down")
         return found
@@ -164,7 +165,8 @@ class Client:
             return True
         with self.connection.lock:
             self.plan = self._connect().plan(setpoint)
-            is_written = self._writer.apply(self.plan, time.monotonic(), at_once=at_once)
+            self._plan_s = time.monotonic()
+            is_written = self._writer.apply(self.plan, self._plan_s, at_once=at_once)
         if is_written:
             self._held_kw = setpoint.kw
         return is_written

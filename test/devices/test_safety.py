@@ -278,6 +278,13 @@ def test_a_kostal_inverter_gets_function_6_for_one_word(client):
     assert (made.read().power_kw, made.problems()) == (3, [])
 
 
+def test_a_write_is_not_judged_by_what_was_read_before_it(client):
+    made = client(inverter(), unit="roof")
+    made.write(3)
+    time.sleep(0.06)  # longer than the device has to show it
+    assert made.problems() == []
+
+
 def test_the_timer_of_an_agate_with_firmware_12_is_never_started(client):
     specimen = agate(version="V12R02B60D00")
     specimen["704.WSetRvrtTms"] = 30
