@@ -537,7 +537,7 @@ class BasePlant(ABC):
             overridden=self._overridden,
             measured=measured,
             modelled=modelled,
-            state=self._state_sensed,
+            state=self.equipment.state,
             trades={} if self._overridden else trades_of(self._case, self._parts, self._reports),
         )
 

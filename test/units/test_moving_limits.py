@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 from ac_reference import solve_day
 from field_support import Meters, by_site, sites
-from support import records, site
+from support import records, site, table
 from tariffs import excess, random_home
 
 from dal_dispatch import load_case, simulate
 from dal_dispatch.case.model import Line
 from dal_dispatch.case.writer import write_case
+from dal_dispatch.cli.main import main
 from dal_dispatch.messages import Forecast
 from dal_dispatch.plant.fallback_limits import with_fallback_limits
 from dal_dispatch.simulation.virtual_time import Sent
@@ -62,6 +63,17 @@ def test_a_site_holds_its_meter_against_the_limit_of_the_moment():
     free, tight = (" ".join(record.faults) for record in by_site(meter.simulator)["a"].values())
     assert "beyond its limit" not in free
     assert "measured grid power beyond its limit in kW" in tight
+
+
+@pytest.mark.parametrize("flags", [[], ["--field", "--speed", "360"]])
+def test_the_record_shows_a_meter_beside_the_limit_of_its_step(flags, tmp_path):
+    path = write_case(limited([1, 0.2], load_kw=10, horizon=1), tmp_path / "case")
+    run = tmp_path / "run"
+    assert main(["simulate", str(path), "--line-meters", "--out", str(run), *flags]) == 0
+    tables = list(run.rglob("sensors.csv"))
+    rows = [row for file in tables for row in table(file) if row["quantity"] == "grid_kw"]
+    copies = 2 if flags else 1  # the site has a record of its own
+    assert [(row["least"], row["most"]) for row in rows] == [("-50", "100"), ("-10", "20")] * copies
 
 
 @pytest.mark.parametrize(("before", "after"), [(1.0, 0.2), (0.2, 1.0)])
