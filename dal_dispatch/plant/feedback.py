@@ -1,4 +1,4 @@
-"""What a plant or a site makes of its sensors: violations, biases, and units that do not obey."""
+"""Compares a plant's or a site's sensors with limits, with the model, and with set points."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -15,12 +15,17 @@ from dal_dispatch.state import Sensor, State
 
 
 class Feedback:
-    """Call `sense` with all readings, `learn` with the model's values, and `end_step`."""
+    """Finds broken limits, the sensors' biases, and the units that do not obey.
+
+    In each step, call `sense` with all readings, `learn` with the model's values, and `end_step`.
+    """
 
     def __init__(
         self, case: Case, parts: Mapping[str, Slice], faults: Counter[str], patience: Patience
     ) -> None:
-        self._case, self._parts, self._faults = case, parts, faults
+        self._case = case
+        self._parts = parts
+        self._faults = faults
         self.compliance = Compliance(case, patience)
         self.corrections = {name: Corrections(part) for name, part in parts.items()}
         self.readings = Readings(subsystem="")
@@ -35,21 +40,23 @@ class Feedback:
         self.readings = readings
         self.compliance.note_unreachable(readings)
         self.measured = readings.sensor_values(unit.id for unit in self._case.grid)
-        self.breaches = [
-            breach
-            for name, part in self._parts.items()
-            for breach in (breaches(part, self.measured, state) if self.measured else ())
-            if self.corrections[name].believes(breach.sensor)
-        ]
+        self.breaches = []
+        if not self.measured:
+            return
+        for name, part in self._parts.items():
+            for breach in breaches(part, self.measured, state):
+                if self.corrections[name].believes(breach.sensor):
+                    self.breaches.append(breach)
         # A value that has stood since the last step ended may be of that step. It counts later.
         self._count(x for x in self.breaches if self.measured[x.sensor] != self._last.get(x.sensor))
 
     def corrected(self, state: S) -> S:
-        """A state with all that is known of the units, before it is shared out."""
+        """Return a state with unreachable units offline, and ranges for those that do not obey."""
         offline = sorted({*state.offline, *self.readings.unreachable})
         return self.compliance.apply(replace(state, offline=offline))
 
     def with_trials(self, planned: Targets, state: State) -> Targets:
+        """Return the set points, with a trial for each unit that is tested for obeying again."""
         return Targets(
             self.compliance.with_trials(planned.kw, "kw", state),
             self.compliance.with_trials(planned.kvar, "kvar", state),
@@ -62,7 +69,7 @@ class Feedback:
         return replace(report, setpoint_kw=told.kw, setpoint_kvar=told.kvar)
 
     def operating_point(self, state: State, asked: Targets) -> tuple[State, Targets]:
-        """The load and the powers of the newest readings, with set points where those lack."""
+        """Return the load and the powers as measured. Set points stand in for unmeasured powers."""
         readings, compliance = self.readings, self.compliance
         state = self.corrected(replace(state, load_kw={**state.load_kw, **readings.load_kw}))
         kw = {unit: 0.0 if unit in state.offline else kw for unit, kw in asked.kw.items()}
@@ -91,18 +98,19 @@ class Feedback:
         return found
 
     def end_step(self) -> tuple[Mapping[Sensor, float], Mapping[Sensor, float]]:
-        """Returns the measured and the modelled values for the record."""
+        """Count the step's faults, and return the measured and modelled values for its record."""
         self._count(self.breaches)
         self._last = self.measured
-        compared, self._compared = self._compared or (self.measured, {}), None
-        self._faults.update(map(" ".join, self.problems().items()))
+        compared = self._compared or (self.measured, {})
+        self._compared = None
+        self._faults.update(f"{source} {text}" for source, text in self.problems().items())
         self.compliance.end_step()
         for corrections in self.corrections.values():
             corrections.end_step()
         return compared
 
     def with_amounts(self, faults: Counter[str]) -> Counter[str]:
-        """A finished step's faults, in which each measured violation has its worst amount."""
+        """Return a finished step's faults, with the worst amount on each measured violation."""
         worst, self._worst = self._worst, {}
         return faults - Counter(worst.keys()) + Counter(str(b.violation) for b in worst.values())
 
