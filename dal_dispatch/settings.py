@@ -229,11 +229,6 @@ class Settings(Checked):
         return LinkQuality(**values)
 
     @property
-    def ac(self) -> bool:
-        """The earlier name of `power_flow`."""
-        return self.power_flow
-
-    @property
     def simulates_sensors(self) -> bool:
         """Whether the simulated plant tells the controllers what sensors on it would show."""
         return bool(self.plant_case or self.sensor_noise or self.line_meters or self.failures)

@@ -53,7 +53,7 @@ class Plant(BasePlant):
         true = plant_case_of(case, settings)
         self._lab = Lab(case, true, settings) if settings.simulates_sensors else None
         self._lab_readings: list[Readings] = []  # of the last step
-        network = _ac_network(true) if settings.ac or true.network == "ac" else None
+        network = _ac_network(true) if settings.power_flow or true.network == "ac" else None
         self._model = network if true is case else None  # of the controllers' case
         super().__init__(
             case,
