@@ -18,7 +18,7 @@ from dal_dispatch.devices.model import (
     Role,
     Status,
 )
-from dal_dispatch.devices.settling import Settling
+from dal_dispatch.devices.settling import Settling, SolarOffer
 from dal_dispatch.units.unit import Unit
 
 FIRST_RETRY_S = 0.25
@@ -61,6 +61,7 @@ class Poller:
         self._client.is_stopped = stopped
         self._limiter = Limiter(unit)
         self._settling: Settling | None = None
+        self._offer = SolarOffer(device.settle_s)
         self._written: _Command | None = None  # the command that `_settling` follows
         self._refusal: _Refusal | None = None
         self._is_left_safe = False
@@ -213,9 +214,10 @@ class Poller:
         else:
             settling = None
         self._settling, self._written = settling, command
+        available_kw = self._available_kw(status, setpoint_kw, read_at_s)
         reading = replace(
             measured,
-            available_kw=self._available_kw(status, setpoint_kw) if settled else None,
+            available_kw=available_kw if settled else None,
             fallback_kw=client.fallback_kw,
             online=True,
             settled=settled,
@@ -268,13 +270,12 @@ class Poller:
             cuts.append(f"{command.kvar:g} kvar is cut to {kvar or 0:g} kvar by the case's limits")
         return setpoint_kw, kvar, cuts
 
-    def _available_kw(self, status: Status, limit_kw: float | None) -> float | None:
+    def _available_kw(self, status: Status, limit_kw: float | None, now_s: float) -> float | None:
         """The solar power on offer, which shows only while the inverter is clear of its limit."""
         if not self._is_solar or status.power_kw is None:
             return None
         margin_kw = max(self._client.tolerance_kw, DEFAULT_TOLERANCE * self._client.size_kw)
-        is_hidden = limit_kw is not None and abs(status.power_kw - limit_kw) <= margin_kw
-        return None if is_hidden else max(status.power_kw, 0.0)
+        return self._offer.observe(status.power_kw, limit_kw, margin_kw, now_s)
 
     def _publish(self, reading: Reading, command: _Command | None) -> None:
         with self._lock:

@@ -59,3 +59,36 @@ class Settling:
 
     def _is_near(self, one: float, other: float) -> bool:
         return abs(one - other) <= self._tolerance_kw
+
+
+class SolarOffer:
+    """Tells the power that the sun offers from the power of an inverter that may be limited.
+
+    An inverter follows a new limit late and slowly. Its power is not the offer while it stands at a
+    limit of the last `settle_s`, nor while it ramps from there to the present one.
+    """
+
+    def __init__(self, settle_s: float) -> None:
+        self._settle_s = settle_s
+        self._limits_kw: dict[float, float] = {}  # each with the time that it was last in force
+        self._ramp: tuple[float, float] | None = None  # the power that it has reached, and when
+
+    def observe(
+        self, power_kw: float, limit_kw: float | None, margin_kw: float, now_s: float
+    ) -> float | None:
+        """Take each reading with the limit in force. Returns the offer, or None if it is hidden."""
+        since_s = now_s - self._settle_s
+        self._limits_kw = {kw: at_s for kw, at_s in self._limits_kw.items() if at_s > since_s}
+        if limit_kw is not None:
+            self._limits_kw[limit_kw] = now_s
+        if any(abs(power_kw - kw) <= margin_kw for kw in self._limits_kw):
+            self._ramp = power_kw, now_s
+        elif self._ramp:
+            reached_kw, reached_at_s = self._ramp
+            if power_kw < min([reached_kw, *self._limits_kw]) - margin_kw:  # a cloud has come
+                self._ramp = None
+            elif abs(power_kw - reached_kw) > margin_kw / 2:
+                self._ramp = power_kw, now_s
+            elif now_s >= reached_at_s + STEADY_S:
+                self._ramp = None
+        return None if self._ramp else max(power_kw, 0.0)

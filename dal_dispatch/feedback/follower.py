@@ -7,6 +7,7 @@ edge but a gain, which its set points make up for.
 """
 
 import math
+from collections import deque
 from typing import NamedTuple
 
 # As shares of a unit's size.
@@ -41,7 +42,7 @@ class _Miss(NamedTuple):
     is_above: bool
     nearest: float
     due_at: float
-    follows_change: bool  # it began with a new set point
+    follows_change: bool  # the unit may be on its way from an earlier set point
 
 
 class Follower:
@@ -60,7 +61,7 @@ class Follower:
         self._tries_strongly = tries_strongly
         self.asked: float | None = None
         self.asked_at = -math.inf
-        self._way = math.inf  # how far it had to go then
+        self._earlier: deque[tuple[float, float]] = deque()  # powers, and until when they are due
         self.got: float | None = None
         self.miss: _Miss | None = None
         self.forget()
@@ -70,9 +71,15 @@ class Follower:
         return self._has_edge or self.gain != 1
 
     def command(self, asked: float | None, now: float) -> None:
+        """Note a set point. A slow unit may go on to follow the earlier ones for a while."""
+        while self._earlier and self._earlier[0][1] <= now:
+            self._earlier.popleft()
         if asked is not None and (self.asked is None or abs(asked - self.asked) > self.tolerance):
-            starts = [value for value in (self.asked, self.got) if value is not None]
-            self._way = max((abs(asked - start) for start in starts), default=math.inf)
+            starts = [-math.inf, math.inf] if self.asked is None else [self.asked]
+            if self.got is not None and not self.miss:  # the sun or an edge may hold it elsewhere
+                starts.append(self.got)
+            until = now + self._patience.settling_s - self._patience.steady_s
+            self._earlier.extend((start, until) for start in starts)
             self.asked_at = now
         self.asked = asked
 
@@ -162,15 +169,15 @@ class Follower:
 
     def _is_overdue(self, asked: float, got: float, is_above: bool, now: float) -> bool:
         """Note a missed set point, and return whether the unit has had enough time to reach it."""
-        miss, patience = self.miss, self._patience
-        steady_at = now + patience.steady_s
-        if miss is None or miss.is_above != is_above:
-            due_at = max(steady_at, self.asked_at + patience.settling_s)
-            miss = _Miss(is_above, got, due_at, now <= self.asked_at + patience.steady_s)
-        elif (miss.nearest - got if is_above else got - miss.nearest) > self.tolerance / 2:
-            miss = miss._replace(nearest=got, due_at=max(steady_at, miss.due_at))
-        if abs(got - asked) > self._way + self.tolerance:  # a new set point does not explain that
-            miss = miss._replace(due_at=min(miss.due_at, steady_at), follows_change=False)
+        miss, due_at = self.miss, now + self._patience.steady_s
+        recent = [asked, *(power for power, until in self._earlier if until > now)]
+        may_be_late = min(recent) - self.tolerance <= got <= max(recent) + self.tolerance
+        if may_be_late or miss is None or miss.is_above != is_above:
+            miss = _Miss(is_above, got, due_at, follows_change=may_be_late)
+        elif (nearer := (miss.nearest - got) * (1 if is_above else -1)) > self.tolerance / 2:
+            miss = miss._replace(nearest=got, due_at=due_at)
+        elif nearer < -self.tolerance:
+            miss = miss._replace(follows_change=False)
         self.miss = None if now >= miss.due_at else miss
         return self.miss is None
 

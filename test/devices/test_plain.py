@@ -138,8 +138,9 @@ def test_a_solar_limit_is_lifted(wire, hold):
     keys = f"unit: roof, rating_kw: 8, registers: {{{POWER}, {limit}}}"
     bridge, specimen = wire(keys, {0: 2, 1: 0, 2: 0})
     assert (hold(bridge, 2, "roof").available_kw, specimen.words) == (None, {0: 2, 1: 25, 2: 1})
+    specimen.words[0] = 1
     found = hold(bridge, 2, "roof", released=True)
-    assert (found.available_kw, specimen.words) == (2, {0: 2, 1: 100, 2: 0})
+    assert (found.available_kw, specimen.words) == (1, {0: 1, 1: 100, 2: 0})
 
 
 def test_reactive_power_has_registers_too(wire, hold):

@@ -82,3 +82,22 @@ def test_a_unit_that_drops_out_just_after_a_small_change_is_not_taken_for_a_slow
         compliance.observe(reading(0), STATE, now)
         assert not compliance.is_settling
     assert compliance.problems()
+
+
+@pytest.mark.parametrize("late_s", [3, 6, 10])
+def test_a_unit_that_follows_several_set_points_late_is_not_doubted(late_s):
+    compliance = Compliance(CASE, Patience(steady_s=2, settling_s=15))
+    asked_kw = [40] * 20 + [5, 5, 25, 25, 30, 30, 40, 40, 10, 10, 12, 12, 30] + [35] * 20
+    for now, kw in enumerate(asked_kw):
+        compliance.command({"battery": kw}, {}, (), now)
+        compliance.lose_patience()
+        compliance.observe(reading(asked_kw[max(now - late_s, 0)]), STATE, now)
+    assert compliance.version == 0
+
+
+def test_a_unit_that_stands_still_is_doubted_although_its_set_point_keeps_changing():
+    compliance = Compliance(CASE, Patience(steady_s=2, settling_s=15))
+    for now in range(17):
+        compliance.command({"battery": 20 + 10 * (now % 2)}, {}, (), now)
+        compliance.observe(reading(0), STATE, now)
+    assert compliance.problems()
