@@ -45,7 +45,7 @@ class Pace(ABC):
 
 
 class Lockstep(Pace):
-    """A round ends when every neighbour that takes part has sent its packet for it."""
+    """Ends a round when every neighbour that takes part has sent its packet for it."""
 
     _awaited: list[Channel] | None = None
 
@@ -73,7 +73,7 @@ class Lockstep(Pace):
 
 
 class Asynchronous(Pace):
-    """A round each period, with the newest packets. Nobody waits."""
+    """Plays a round in each period, with the newest packets, and waits for nobody."""
 
     def run(self, player: Player, now: float) -> None:
         if now < self.wake_at:

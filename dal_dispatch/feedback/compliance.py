@@ -177,6 +177,6 @@ def _most_kw(unit: Unit) -> float:
 
 
 def _most_kvar(unit: Unit) -> float:
-    """The same for reactive power, whose own limits may be infinite."""
+    """A finite bound on a unit's reactive power, whose own limits may be infinite."""
     finite = [abs(kvar) for kvar in (unit.min_kvar, unit.max_kvar) if math.isfinite(kvar)]
     return max([10 * unit.size_kw, *finite])

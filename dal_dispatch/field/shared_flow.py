@@ -86,7 +86,7 @@ class SharedFlow:
         self._controller.receive(packet, now)
 
     def advance(self, now: float) -> tuple[list[tuple[str, Packet]], float]:
-        """Returns packets for the neighbours, and when it must be called again."""
+        """Do what is due. Return packets for the neighbours, and when to call again."""
         packets, reply, wake_at = self._controller.advance(now)
         if isinstance(reply, Setpoints):
             self.is_running = False

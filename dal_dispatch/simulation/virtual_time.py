@@ -35,7 +35,7 @@ class Rig(Protocol):
 
     @property
     def units(self) -> Collection[str]:
-        """Those that a site's device map would name."""
+        """The units that a site's device map would name."""
 
     def command(self, commands: Commands) -> None: ...
 

@@ -17,7 +17,7 @@ _TIME_OF_DAY = re.compile(r"([01]?\d|2[0-3]|24(?=:00(?::00)?$)):([0-5]\d)(?::([0
 
 @dataclass(frozen=True)
 class Horizon:
-    """`steps` steps, of which the first is the one that begins now."""
+    """A measured state, and the profiles over `steps` steps, of which the first begins now."""
 
     state: State
     steps: int
@@ -52,9 +52,11 @@ class Horizon:
 
     def dates(self) -> list[date]:
         """Return the local date on which each step begins."""
-        start, first = self.profiles.start or _UNDATED_START, self.state.profile_step
+        start = self.profiles.start or _UNDATED_START
+        first = self.state.profile_step
         if self.state.time:  # the profiles may repeat, but the calendar goes on
-            start, first = datetime.fromisoformat(self.state.time), 0
+            start = datetime.fromisoformat(self.state.time)
+            first = 0
         waits = [timedelta(minutes=self.step_minutes) * (first + k) for k in range(self.steps)]
         if start.tzinfo is None:
             return [(start + wait).date() for wait in waits]

@@ -54,6 +54,7 @@ def test_readings_show_the_limits_that_they_break(tables, found):
         ({"voltage_pu": {"a": 230}}, "absurd value in voltage_pu"),
         ({"voltage_pu": {"c": 1}}, "unknown name in voltage_pu"),
         ({"phase_voltage_pu": {"a": {"n": 1}}}, "unknown name in phase_voltage_pu"),
+        ({"phase_voltage_pu": {"a": {"ab": 1}}}, "unknown name in phase_voltage_pu"),
         ({"to_end_kw": {"2": 1}}, "unknown name in to_end_kw"),  # that end is the neighbour's
         ({"from_end_kvar": {"0": 1e12}}, "absurd value in from_end_kvar"),
         ({"fallback_kw": {"pv_a": -1}}, "absurd value in fallback_kw"),
