@@ -89,6 +89,13 @@ def test_only_a_cut_link_shows_loss():
     assert drawn(charts.link_health).collections[0].get_array().ravel().tolist() == [0, 1, 0]
 
 
+def test_perfect_links_show_no_loss(tmp_path):
+    simulate("pge69", steps=2, reference=False, out=tmp_path / "run")
+    axes = Figure().subplots()
+    charts.link_health(axes, read_run(tmp_path / "run"))
+    assert not axes.collections[0].get_array().any()
+
+
 def test_convergence_is_that_of_the_slowest_step():
     curve = drawn(charts.convergence).lines[0]
     assert (curve.get_label(), list(curve.get_xdata())) == ("step 2, at 02:00", [2, 3, 4, 5, 6, 7])

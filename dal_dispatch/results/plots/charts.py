@@ -198,8 +198,8 @@ def convergence(axes: Axes, run: Run, step: int | None = None) -> None:
 
 def link_health(axes: Axes, run: Run) -> None:
     """The share of messages lost on the worst links, both ways together."""
-    # A receiver stops counting once it has finished, so one message a step is not held against it.
-    lost = (run.sent - run.received - 1).clip(min=0)
+    # A receiver stops counting once it has finished, so two messages a step may go uncounted.
+    lost = (run.sent - run.received - 2).clip(min=0)
     if np.isnan(lost).all():  # as for one site, which knows one end of each link
         return
     sent = run.received + lost
