@@ -13,6 +13,8 @@ import numpy as np
 from dal_dispatch.case.ac_checks import find_ac_problems
 from dal_dispatch.case.model import Case, Line
 from dal_dispatch.documents.text import listing
+from dal_dispatch.graph import components, graph_of
+from dal_dispatch.units.connection import legs_of
 
 _MARGIN_PU = 0.001  # a bus that is no further inside its band has no room for any load
 _SHARE_OF_SHED_COST = 0.5  # the most that one kW less load may save of the limits' price
@@ -53,9 +55,9 @@ class NoLoad:
         nodes = self._circuit.nodes_of(line.to_bus, line.conductors[1])
         return tuple(np.angle(self._feeder.no_load[nodes], deg=True).round(3).tolist())
 
-    def is_grounded(self, line: Line) -> bool:
-        """Whether more than leakage joins the bus at a line's to end to the ground."""
-        nodes = self._circuit.nodes_of(line.to_bus)
+    def is_grounded(self, bus: str) -> bool:
+        """Whether more than leakage joins a bus to the ground."""
+        nodes = self._circuit.nodes_of(bus)
         nodes = nodes[~self._circuit.is_neutral[nodes]]
         if len(nodes) == 1:
             return True
@@ -64,6 +66,29 @@ class NoLoad:
         currents[nodes[:2], 1] = 1, -1  # into one wire, and back through another
         to_ground, between = np.abs(self._feeder.rise(currents)[nodes[0]])
         return bool(to_ground <= _UNGROUNDED_FROM * between)
+
+    def lacking_ground(self) -> list[str]:
+        """The labels of the loads and units that lead to the ground where their wires have none."""
+        case = self._case
+        ids = [bus.id for bus in case.buses]
+        behind_deltas = {
+            line.to_bus if number else line.from_bus
+            for line in case.lines
+            for number, winding in enumerate(line.windings)
+            if winding.is_delta
+        }
+        floating: set[str] = set()
+        for piece in components(graph_of(ids, [line for line in case.lines if not line.windings])):
+            buses = {ids[node] for node in piece}
+            if (fed := buses & behind_deltas) and not self.is_grounded(min(fed)):
+                floating |= buses
+        loads = [load for load in case.all_loads if load.kw or load.kvar]
+        return [
+            entry.label
+            for entry in (*loads, *case.units)
+            if entry.bus in floating
+            and legs_of(entry.phase, entry.connection, case.bus_phases[entry.bus])[0][1] is None
+        ]
 
     def low_buses(self) -> LowBuses:
         case, circuit = self._case, self._circuit
@@ -106,6 +131,17 @@ def solve_no_load(case: Case) -> NoLoad | None:
         return NoLoad(case)
     except NoSolution:  # shunts resonate with the lines
         return None
+
+
+def ground_notes(case: Case) -> Iterator[str]:
+    """A warning, without its full stop, if something leads to a ground that is not there."""
+    has_delta = any(winding.is_delta for line in case.lines for winding in line.windings)
+    if has_delta and (no_load := solve_no_load(case)) and (labels := no_load.lacking_ground()):
+        yield (
+            "these lie between a phase and the ground, but a delta winding leaves their wires with"
+            f" no ground: {listing(labels)}. Connect them between phases, or check the order of"
+            " the transformer's windings"
+        )
 
 
 def low_voltage_notes(case: Case) -> Iterator[str]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from dal_dispatch.case.model import Case
-from dal_dispatch.case.no_load import low_voltage_notes
+from dal_dispatch.case.no_load import ground_notes, low_voltage_notes
 from dal_dispatch.documents.text import listing
 from dal_dispatch.graph import components, count_loops, graph_of
 from dal_dispatch.state import State
@@ -25,7 +25,7 @@ def find_notes(case: Case) -> Iterator[str]:
     unsupplied = {bus for island in islands if supplied.isdisjoint(island) for bus in island}
     if shed := [bus for bus, kw in case.nominal_load_kw.items() if bus in unsupplied and kw > 0]:
         yield f"no unit reaches these buses, so their load is shed: {listing(shed)}."
-    yield from (f"{note}." for note in low_voltage_notes(case))
+    yield from (f"{note}." for note in (*ground_notes(case), *low_voltage_notes(case)))
     ahead = case.ahead(State(profile_step=0), case.steps)
     for unit in case.units:
         yield from (f"{unit.label}: {note}" for note in unit.notes(ahead))

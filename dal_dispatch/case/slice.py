@@ -139,7 +139,7 @@ def slices_of(case: Case) -> dict[str, Slice]:
         is_grounded = True
         if no_load and case.is_unbalanced:
             angles_deg = no_load.angles_deg(line)
-            is_grounded = no_load.is_grounded(line)
+            is_grounded = no_load.is_grounded(line.to_bus)
         if not is_grounded:
             _require_own_return(case, line)
         for near, far in (ends, ends[::-1]):

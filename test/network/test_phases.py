@@ -13,6 +13,7 @@ from dal_dispatch.case.circuit import Circuit
 from dal_dispatch.case.elements import Bus, Line, Load, Shunt, Winding
 from dal_dispatch.case.flow import Feeder
 from dal_dispatch.case.model import Case
+from dal_dispatch.case.notes import find_notes
 from dal_dispatch.case.slice import as_one_subsystem, slices_of
 from dal_dispatch.errors import InputError
 from dal_dispatch.network.ac import Ac
@@ -141,6 +142,13 @@ def test_wires_without_ground_must_cross_a_boundary_together():
     apart = (cable("bc", phases="ab"), cable("bc", phases="c"))
     with pytest.raises(InputError, match="line b-c: wires without a ground"):
         simulate(replace(THREE_WIRES, lines=(THREE_WIRES.lines[0], *apart)))
+
+
+def test_check_names_what_is_connected_to_a_ground_that_is_not_there():
+    (note,) = find_notes(street(transformer("ab", "wye", "delta"), cable("bc")))
+    assert "no ground: load b1, load b2, load c1, solar roof." in note
+    assert not list(find_notes(THREE_WIRES))
+    assert not list(find_notes(CASES["a cut at a transformer"]))
 
 
 def test_a_current_limit_holds_the_one_conductor_that_the_roof_is_on():
