@@ -142,19 +142,6 @@ class SitePlant(BasePlant):
             return None
         return self._plan_for(seen)
 
-    def take_new_limits(self) -> bool:
-        """Bring a changed limit of a grid connection into force. Returns whether there was one."""
-        if not self._is_running:
-            return False
-        names = [name for unit in self._case.grid for name in unit.limit_profiles]
-        latest = {name: self.operation.forecasts.latest(name, self.step) for name in names}
-        if all(
-            values[0] == self.equipment.state.forecast[name][0] for name, values in latest.items()
-        ):
-            return False
-        self.equipment.revise_forecast(latest)
-        return True
-
     def measure_again(self) -> Measurement:
         """Return the state for another agreement in this step, with the newest biases."""
         self.feedback.compliance.lose_patience()

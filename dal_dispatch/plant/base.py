@@ -89,6 +89,8 @@ class BasePlant(ABC):
         self._case = case
         self._parts = parts
         self.run = run
+        # What measurements give as `run`. Controllers plan a step only once for each such value.
+        self.measured_run = run
         self._calendar = calendar
         self._steps = settings.steps
         self._deadline_s = settings.deadline_s
@@ -126,6 +128,7 @@ class BasePlant(ABC):
         self._released: list[str] = []
         self._violations: list[Violation] = []  # in the last step's power flow
         self._overridden = False  # the step's set points give way to the safe state
+        self._has_delivered = False  # set points of the current step are in force
         self._clock_s = 0.0
         self._repeat_at = -math.inf  # when measurements and commands go out again
         self._until = -math.inf  # the end of the wait for set points, or for rigs to settle
@@ -160,7 +163,7 @@ class BasePlant(ABC):
             if self.rigs.cases[name].flexible_loads:
                 self._car_readings[name] = message
             self._sense(now)
-        elif (message.run, message.step) == (self.run, self.step) and name in self._heard_at:
+        elif name in self._heard_at and self._is_current(message):
             self._heard_at[name] = now
             if isinstance(message, Setpoints):
                 self._reports[name] = message
@@ -194,6 +197,8 @@ class BasePlant(ABC):
             self._apply_sessions()
         if self.phase is Phase.DISPATCHING and self._is_done_waiting(now):
             self._start_delivering(now)
+        if self.phase is Phase.DELIVERING:
+            self._review_plans(now)
         if self.phase is Phase.DELIVERING and self._is_over(now):
             output.record = self._close(now)
         if self.phase is Phase.BETWEEN and self._may_begin(now):
@@ -212,11 +217,24 @@ class BasePlant(ABC):
         output.wake_at = min(self._repeat_at, self._until if self._until > now else math.inf)
         return output
 
+    def take_new_limits(self) -> bool:
+        """Bring a changed limit of a grid connection into force. Return whether there was one."""
+        names = [name for unit in self._case.grid for name in unit.limit_profiles]
+        if not (names and self._is_running):
+            return False
+        assert self._due is not None
+        latest = {name: self.operation.forecasts.latest(name, self._due) for name in names}
+        in_force = self._case.ahead(self.equipment.state)
+        if all(values[0] == in_force.profile(name)[0] for name, values in latest.items()):
+            return False
+        self.equipment.revise_forecast(latest)
+        return True
+
     def commands(self) -> list[Commands]:
         """Return each rig's commands. A unit without a set point is to take its safe state."""
         targets = self._targets if self._is_running and not self._overridden else None
         # Until a step's set points have come, those of the step before stand.
-        step = self.step - 1 if self.phase is Phase.DISPATCHING else self.step
+        step = self.step - 1 if self._is_running and not self._has_delivered else self.step
         if step < 0:
             return []
         shares = {
@@ -365,6 +383,9 @@ class BasePlant(ABC):
     def _may_begin(self, now: float) -> bool:
         return self.operation.orders.action != "pause"
 
+    def _review_plans(self, now: float) -> None:  # noqa: B027
+        """Call `_ask_for_plans` if the step is to be planned again."""
+
     def _profile_step(self, due: int) -> int:
         return self._row(due)
 
@@ -394,6 +415,9 @@ class BasePlant(ABC):
     def _state_sensed(self) -> State | None:
         """The state against whose limits readings are held, once its set points are in force."""
         return self.equipment.state if self.phase is Phase.DELIVERING else None
+
+    def _is_current(self, message: Setpoints | Status) -> bool:
+        return (message.run, message.step) == (self.measured_run, self.step)
 
     def _sense(self, now: float) -> None:
         self.feedback.sense(self._readings(now), self._state_sensed)
@@ -442,10 +466,15 @@ class BasePlant(ABC):
         self._sense(now)
         state = self.feedback.corrected(self._as_metered(state))
         self._measurements = {name: self._measurement(name, state) for name in self._parts}
-        self._reports = {}
-        self._heard_at = dict.fromkeys(self._parts, now)
         self._overridden = operation.orders.action == "safe"
         operation.is_steered |= self._overridden
+        self._has_delivered = False
+        self._ask_for_plans(now, deadline_s)
+
+    def _ask_for_plans(self, now: float, deadline_s: float) -> None:
+        """Send the measurements, and wait for set points."""
+        self._reports = {}
+        self._heard_at = dict.fromkeys(self._parts, now)
         self._began_at = self._repeat_at = now
         self._deadline = now + deadline_s
         self._until = self._deadline + _GRACE_S
@@ -472,7 +501,7 @@ class BasePlant(ABC):
     def _measurement(self, name: str, state: State) -> Measurement:
         own = own_state(self._parts[name].case, state)
         links = self.operation.changes.of_subsystem(name)
-        measurement = Measurement(run=self.run, step=self.step, **own, **links)
+        measurement = Measurement(run=self.measured_run, step=self.step, **own, **links)
         return self.feedback.corrections[name].apply(measurement)
 
     def _start_delivering(self, now: float) -> None:
@@ -480,6 +509,7 @@ class BasePlant(ABC):
         self._heard_at.clear()
         self._agree_s = now - self._began_at
         self.phase = Phase.DELIVERING
+        self._has_delivered = True
         self._until = now + self._silence_s
         self._repeat_at = now
         self._told = {

@@ -19,7 +19,11 @@ class Pacer:
         else:  # the first step, or one after a pause or a jump: nothing is caught up on
             self._began_s = clock_s - (clock_s % self._period_s if self._aligned else 0.0)
 
+    def left_s(self, clock_s: float) -> float:
+        """Return the time until the period ends. None is left on a clock that has jumped back."""
+        if self._began_s is None or clock_s < self._began_s:
+            return 0.0
+        return max(self._period_s - (clock_s - self._began_s), 0.0)
+
     def is_over(self, clock_s: float) -> bool:
-        if self._began_s is None or not self._period_s:
-            return True
-        return not 0 <= clock_s - self._began_s < self._period_s
+        return self.left_s(clock_s) == 0

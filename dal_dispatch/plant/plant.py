@@ -4,7 +4,9 @@ It goes on when a controller is silent, and simulates every device that no rig s
 nothing of convergence. What controllers say about that is passed on for the record.
 """
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from dal_dispatch.case.model import Case
@@ -18,9 +20,9 @@ from dal_dispatch.plant.forecasts import Forecasts
 from dal_dispatch.plant.lab import Lab
 from dal_dispatch.plant.pacing import Pacer
 from dal_dispatch.plant.plant_case import plant_case_of
-from dal_dispatch.plant.record import Delivery
+from dal_dispatch.plant.record import Delivery, Event
 from dal_dispatch.plant.rigs import joined
-from dal_dispatch.plant.routing import all_targets
+from dal_dispatch.plant.routing import all_targets, own_state
 from dal_dispatch.plant.sensors import balanced_grid_kw, sensor_values
 from dal_dispatch.plant.sessions import Moment
 from dal_dispatch.settings import Settings
@@ -54,6 +56,7 @@ class Plant(BasePlant):
         self._lab = Lab(case, true, settings) if settings.simulates_sensors else None
         self._lab_readings: list[Readings] = []  # of the last step
         network = _ac_network(true) if settings.power_flow or true.network == "ac" else None
+        self._has_stopped_a_car = False  # on which the plans in force still count
         self._model = network if true is case else None  # of the controllers' case
         super().__init__(
             case,
@@ -83,11 +86,39 @@ class Plant(BasePlant):
         return Moment(due, self._case.ahead(self._state_at(due)), counts_from)
 
     def _apply_sessions(self) -> None:
-        """Let a car that has gone owe nothing at once. All other changes wait for the next step."""
-        if self._is_running and self._due is not None and self.operation.sessions.changed:
-            newer = self._state_at(self._due)
-            gone = [name for name, session in newer.sessions.items() if not session.energy_kwh]
-            self.equipment.revise_sessions(newer, [*gone, *newer.unplugged])
+        """Stop a car that has gone, which then owes nothing. All else waits for the next step."""
+        if not (self._is_running and self._due is not None and self.operation.sessions.changed):
+            return
+        newer = self._state_at(self._due)
+        gone = [name for name, session in newer.sessions.items() if not session.energy_kwh]
+        gone += newer.unplugged
+        self.equipment.revise_sessions(newer, gone)
+        if self._targets and any(self._targets.kw.get(name) for name in gone):
+            stopped_kw = dict.fromkeys(gone, 0.0)
+            self._targets = self._targets._replace(kw={**self._targets.kw, **stopped_kw})
+            self._has_stopped_a_car = True
+            self._repeat_at = -math.inf
+
+    def _review_plans(self, now: float) -> None:
+        """If there is time, have the step planned again for a new limit or a car that has gone."""
+        left_s = self._pacer.left_s(self._clock_s)
+        if self._overridden or left_s <= 2 * self._silence_s:
+            return
+        if not (self.take_new_limits() or self._has_stopped_a_car):
+            return
+        self.operation.note(Event("agreement", f"anew, with {left_s:.0f} s left"), at_once=True)
+        for report in self._reports.values():  # these leave the record
+            self.faults.update(report.faults)
+        self.measured_run += 1
+        for name, earlier in self._measurements.items():
+            own = own_state(self._parts[name].case, self.equipment.state)
+            news = {key: own[key] for key in ("forecast", "sessions", "unplugged")}
+            self._measurements[name] = replace(earlier, run=self.measured_run, **news)
+        self._ask_for_plans(now, min(self._deadline_s, left_s / 2))
+
+    def _ask_for_plans(self, now: float, deadline_s: float) -> None:
+        self._has_stopped_a_car = False
+        super()._ask_for_plans(now, deadline_s)
 
     def _next_step(self) -> tuple[int, float]:
         self._pacer.begin(self._clock_s)

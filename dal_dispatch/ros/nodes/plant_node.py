@@ -112,7 +112,7 @@ class PlantNode(OperatedNode):
             raise Rejected("unknown name in subsystem")
         if status.state != "starting":
             self._unready.discard(name)
-        if status.run == self.plant.run:
+        if status.run == self.plant.measured_run:
             self._progress = max(self._progress, _Progress(status.step, status.rounds))
         self.plant.receive(status, time.monotonic())
 
