@@ -65,6 +65,30 @@ def test_a_run_that_ended_is_no_alarm_but_a_plant_that_died_is(phase, tone):
     assert (view.headline.tone, view.subsystems[0].units_age) == (tone, "10 s")
 
 
+def test_a_line_shows_once_and_what_was_taken_down_is_listed():
+    line = {"place": "0 (a to b)", "measured": 9.0}
+    sensors = [
+        SensorValue(quantity="line_kw", **line),
+        SensorValue(quantity="line_kva", most=10, **line),
+    ]
+    down = {"units_down": ["unit a"], "links_down": [["a", "b"]]}
+    view = View(field(a=(9, status(sensors=sensors, **down))), 10)
+    assert [gauge.sensor for gauge in view.loadings] == sensors[1:]
+    assert [notice.text for notice in view.notices] == ["units down: unit a", "links down: a:b"]
+
+
+def test_a_warning_about_three_phases_is_shown_once():
+    picture = field(a=(9, status()))
+    picture.warnings["site_a"] = 9, "high: a phase a; high: a phase b; the owner has ordered pause"
+    assert View(picture, 10).notices == [("Warning", "a", "high: a", "warn", "")]
+
+
+def test_an_absurd_reading_does_not_take_the_page_down():
+    page = LivePage()
+    page.show(field(a=(9, status(kw=1e300, pu=-1e300))))
+    assert "unit a" in page.render("now.html", 10)
+
+
 def test_curves_keep_the_peaks_and_gaps_of_the_last_hour_alone():
     past = history.History()
     for second in [*range(3000), *range(3100, 5000)]:

@@ -13,6 +13,7 @@ from dal_dispatch.results.live.picture import SILENT_S, Picture
 
 SPAN_S = 3600
 MOST_SERIES = 1000  # of 29 kB each
+_LARGEST = 1e12  # only a broken sensor shows more, and an overflow could not be drawn
 
 Quantity = Literal["power_kw", "soc", "voltage_pu", "loading"]
 
@@ -32,7 +33,7 @@ class Series:
         self.limits: tuple[float, ...] = ()
 
     def add(self, heard_at: float, value: float) -> None:
-        second = math.floor(heard_at)
+        second, value = math.floor(heard_at), min(max(value, -_LARGEST), _LARGEST)
         self._seconds[second % SPAN_S] = second
         self._values[second % SPAN_S] = value
         self.heard_at = heard_at

@@ -27,7 +27,7 @@ class Label(NamedTuple):
 class Notice(NamedTuple):
     """An alarm or an order that stands."""
 
-    kind: Literal["Limit", "Silent", "Order", "Warning"]
+    kind: Literal["Limit", "Silent", "Order", "Change", "Warning"]
     source: str
     text: str
     tone: Tone
@@ -208,10 +208,13 @@ class View:
         for source, (heard_at, status) in self._plants.items():
             for text in _orders(status):
                 yield Notice("Order", source, text, "warn", self._age(heard_at))
+            for text in _changes(status):
+                yield Notice("Change", source, text, "warn", self._age(heard_at))
         for source, message, heard_at in picture.other_warnings():
             # A node also warns of its orders, which are listed above.
             stops = tuple(f" has ordered {action}" for action in _ORDERS)
-            if text := "; ".join(x for x in message.split("; ") if not x.endswith(stops)):
+            parts = (without_phase(x) for x in message.split("; ") if not x.endswith(stops))
+            if text := "; ".join(dict.fromkeys(parts)):
                 name = source.removeprefix("site_")
                 yield Notice("Warning", name, text, "warn", self._age(heard_at))
 
@@ -238,7 +241,7 @@ class View:
     def _rounds_tile(self) -> Tile:
         statuses = [x.status for x in self._heard if x.status and x.status.outcome]
         if not statuses:
-            return Tile("Last agreement", "unknown", "none is heard of", "stale")
+            return Tile("Last agreement", "unknown", "none reported", "stale")
         detail = f"round {max(status.rounds for status in statuses)} in this step"
         if failed := [status.outcome for status in statuses if status.outcome != "converged"]:
             return Tile("Last agreement", failed[0].replace("_", " "), detail, "warn")
@@ -265,7 +268,7 @@ class View:
     def _orders_tile(self) -> Tile:
         heard = [status for at, status in self._plants.values() if not self._age(at)]
         if not heard:
-            return Tile("Orders", "unknown", "nobody tells", "stale")
+            return Tile("Orders", "unknown", "no plant is heard", "stale")
         stopped = [status.order for status in heard if status.order in _ORDERS]
         count = f"{len(stopped) or len(heard)} of {len(self.subsystems)} sites"
         detail = f"at {count}" if self.is_field else "at the plant"
@@ -280,6 +283,14 @@ def _orders(status: PlantStatus) -> Iterator[str]:
     for sender, action in stops.items():
         if action in _ORDERS:
             yield _ORDERS[action] + ("" if sender == "unknown" else f", by the {sender}")
+
+
+def _changes(status: PlantStatus) -> Iterator[str]:
+    """The units and links that somebody has taken down with `send`."""
+    if status.units_down:
+        yield f"units down: {listing(status.units_down)}"
+    if status.links_down:
+        yield f"links down: {listing([':'.join(pair) for pair in status.links_down])}"
 
 
 def _is_beyond(sensor: SensorValue) -> bool:
@@ -302,11 +313,11 @@ def _percent(sensor: SensorValue) -> float:
 def _nearest_by_name(ranked: Sequence[Gauge]) -> list[Gauge]:
     """The gauges that are nearest to a limit, in an order that does not change every second.
 
-    A bus shows its worst phase, and no old value takes the place of a limit that is broken now.
+    A bus shows only its worst phase, and a line the worse of its kW and kVA. No old value takes
+    the place of a limit that is broken now.
     """
-    worst: dict[tuple[str, str, str], Gauge] = {}
-    for gauge in sorted(ranked, key=lambda gauge: gauge.tone != "bad"):
-        sensor = gauge.sensor
-        worst.setdefault((gauge.source, sensor.quantity, without_phase(sensor.place)), gauge)
+    worst: dict[tuple[str, str], Gauge] = {}
+    for gauge in sorted(ranked, key=lambda x: (x.tone != "bad", not x.sensor.has_limit)):
+        worst.setdefault((gauge.source, without_phase(gauge.sensor.name)), gauge)
     shown = list(worst.values())[:_MOST_GAUGES]
-    return sorted(shown, key=lambda gauge: (natural(gauge.sensor.name), gauge.sensor.quantity))
+    return sorted(shown, key=lambda gauge: (natural(gauge.sensor.name), gauge.source))
