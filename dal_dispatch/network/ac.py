@@ -12,7 +12,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from dal_dispatch.arrays import Array, shifted
+from dal_dispatch.arrays import Array, Complex, shifted
 from dal_dispatch.case.slice import Port, Slice
 from dal_dispatch.network import ports
 from dal_dispatch.network.choice import Choice
@@ -33,6 +33,8 @@ _STIFFEST_AT_FIRST_WITH_PHASES = 1e2
 
 
 class Ac(Network):
+    """The AC model of one slice. It carries its last solution from QP to QP and step to step."""
+
     proximal_weight, stiffest = 1e-4, 1e4
     is_linear = False
 
@@ -46,37 +48,24 @@ class Ac(Network):
 
     def begin(self, ahead: Horizon, shift: int | None) -> None:
         super().begin(ahead, shift)
-        case, legs, last = self.part.case, self._circuit.loads, self._memory
-        loads_kva = case.loads_kva(ahead)
-        # A meter may find load at a bus that has none in the case.
-        loads = np.flatnonzero(loads_kva.any(axis=1) | (case.load_table.kw != 0))
-        if last is None or not np.isin(loads, last.point.equations.loads).all():
-            if last is not None:
-                loads = np.union1d(loads, last.point.equations.loads)
-            equations, shift = Equations(self.part, self._circuit, loads), None
+        last, loads_kva = self._memory, self.part.case.loads_kva(ahead)
+        equations = self._equations_for(loads_kva)
+        if last is None or equations is not last.point.equations:
+            shift = None
             owned = [port.line for port in self.part.ports if port.branch]
             self._lines = LineLimits(equations, [*self.part.line_numbers, *owned])
-        else:
-            equations = last.point.equations
-        kva = (loads_kva[legs.owner] * legs.share[:, None])[equations.load_legs]
-        bus_kw = self.loads_kw[equations.bus_of_leg]
-        demand = Demand(kva, kva / np.where(bus_kw > 0, bus_kw, np.inf))
         bounds = list(bounds_of(self.part, self._circuit, ahead, equations.per_kw))
 
         if last is None or shift is None:
             inputs = np.zeros((equations.input_count, ahead.steps))
             currents = np.zeros((equations.driven, ahead.steps), dtype=complex)
-            prices = np.zeros((len(equations.a), ahead.steps), dtype=complex)
-            for junction in (*equations.grids.values(), *equations.ports.values()):
-                prices[junction.outputs[:, 0]] = self.part.scale.price
-                prices[junction.outputs[~np.array(junction.is_holding), 0]] = 0
+            prices = self._first_prices(equations)
             cuts = [Cuts(self.part.scale.power_kw) for _ in bounds]
-            shedding, circles = Choice(len(case.buses), near=_SHED_FROM, few=16), Circles()
+            shedding = Choice(len(self.part.case.buses), near=_SHED_FROM, few=16)
+            circles = Circles()
         else:
-            inputs, currents = (
-                shifted(last.point.inputs, shift),
-                shifted(last.point.currents, shift),
-            )
+            inputs = shifted(last.point.inputs, shift)
+            currents = shifted(last.point.currents, shift)
             prices = shifted(last.prices, shift)
             cuts, shedding, circles = last.cuts, last.shedding, last.circles
         for each, bound in zip(cuts, bounds, strict=True):
@@ -84,10 +73,37 @@ class Ac(Network):
         for choice in (shedding, self._lines.choice):
             choice.begin(is_warm=shift is not None)
         circles.begin(shift)
-        most_kw = self.sheddable_kw * shedding.is_chosen[:, None]
+        most_kw = np.where(shedding.is_chosen[:, None], self.sheddable_kw, 0.0)
         inputs[equations.shed_inputs] = np.minimum(inputs[equations.shed_inputs], most_kw)
-        point = OperatingPoint(equations, demand, inputs, currents)
+        point = OperatingPoint(equations, self._demand(equations, loads_kva), inputs, currents)
         self._memory = Memory(point, prices, cuts, self._lines, shedding, circles)
+
+    def _equations_for(self, loads_kva: Complex) -> Equations:
+        """Return the last step's equations, unless a load draws power that had no place in them.
+
+        That happens when a meter finds load at a bus that has none in the case.
+        """
+        loads = np.flatnonzero(loads_kva.any(axis=1) | (self.part.case.load_table.kw != 0))
+        if self._memory is not None:
+            last = self._memory.point.equations
+            if np.isin(loads, last.loads).all():
+                return last
+            loads = np.union1d(loads, last.loads)
+        return Equations(self.part, self._circuit, loads)
+
+    def _demand(self, equations: Equations, loads_kva: Complex) -> Demand:
+        """Share the loads among their legs. Shedding takes the same share of all at a bus."""
+        legs = self._circuit.loads
+        kva = (loads_kva[legs.owner] * legs.share[:, None])[equations.load_legs]
+        bus_kw = self.loads_kw[equations.bus_of_leg]
+        return Demand(kva, kva / np.where(bus_kw > 0, bus_kw, np.inf))
+
+    def _first_prices(self, equations: Equations) -> Complex:
+        """Return the prices of a cold start: the typical one wherever a voltage is held."""
+        prices = np.zeros((len(equations.a), self.ahead.steps), dtype=complex)
+        for junction in (*equations.grids.values(), *equations.ports.values()):
+            prices[junction.outputs[np.array(junction.is_holding), 0]] = self.part.scale.price
+        return prices
 
     def limits_kw(self, max_kw: float) -> list[float]:
         return [math.inf] * len(self.quantities)  # a line's owner keeps them, at both ends

@@ -6,7 +6,7 @@ from dal_dispatch.arrays import Array
 
 
 class Choice:
-    """A candidate's *urgency* is above 1 if the QP's solution is wrong without it.
+    """Chooses candidates by their *urgency*, which is above 1 if a solution is wrong without them.
 
     Those above `near` are taken in ahead of need, as long as there are no more than `few`.
     """
@@ -24,7 +24,8 @@ class Choice:
         self._urgency, count = urgency, int(self.is_chosen.sum())
         missing = np.where(self.is_chosen, 0.0, urgency)
         needed, near = int((missing > 1).sum()), int((missing > self._near).sum())
-        taken = max(min(needed, max(count, self._few)), min(near, self._few - count))
-        if taken > 0:
+        of_needed = min(needed, max(count, self._few))  # so their number at most doubles
+        of_near = min(near, self._few - count)
+        if (taken := max(of_needed, of_near)) > 0:
             self.is_chosen[np.argsort(-missing, kind="stable")[:taken]] = True
         return np.maximum(missing - 1, 0.0)

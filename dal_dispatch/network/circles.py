@@ -22,6 +22,15 @@ class _Tangent(NamedTuple):
     excess_kva: ByStep = 0.0
 
 
+class _Square(NamedTuple):
+    key: Hashable
+    p: Sum
+    q: Sum
+    outwards: Sum  # the power in the direction of the last solution
+    kva: float
+    equation: int  # that defines `outwards`
+
+
 class Circles:
     """The last direction of each limit, from step to step."""
 
@@ -36,6 +45,7 @@ class Circles:
         }
 
     def aim(self, key: Hashable, p: Array, q: Array) -> None:
+        """Start a limit that is new to the QP in the direction of this flow."""
         self.tangents[key] = _Tangent(np.arctan2(q, p), np.zeros_like(p), np.zeros_like(p))
 
 
@@ -44,23 +54,21 @@ class Squares:
 
     def __init__(self, circles: Circles, rows: Rows) -> None:
         self._circles, self._rows = circles, rows
-        self._added: list[tuple[Hashable, Sum, Sum, Sum, float, int]] = []
+        self._added: list[_Square] = []
 
     def add(self, key: Hashable, p: Sum, q: Sum, kva: float, price: float | None = None) -> None:
-        """With a `price`, the limit may be exceeded at that cost."""
+        """Hold p and q within `kva`. With a `price`, the limit may be exceeded at that cost."""
         rows, last = self._rows, self._circles.tangents.get(key, _Tangent())
-        cosine, sine, curvature = (
-            np.cos(last.angle),
-            np.sin(last.angle),
-            last.price / (2 * kva or 1),
-        )
+        cosine, sine = np.cos(last.angle), np.sin(last.angle)
+        curvature = last.price / (2 * kva or 1)
         outwards = rows.variable(-kva, kva)
         if price is None:
             sideways = rows.variable(-kva, kva, quadratic=curvature)
         else:
             outwards, sideways = outwards + rows.beyond(price), rows.variable(quadratic=curvature)
         rows.equal(sideways, cosine * q - sine * p)
-        self._added.append((key, p, q, outwards, kva, rows.equal(cosine * p + sine * q, outwards)))
+        equation = rows.equal(cosine * p + sine * q, outwards)
+        self._added.append(_Square(key, p, q, outwards, kva, equation))
 
     def review(self, x: Array, multipliers: Array, scale: Scale) -> float:
         """Turn each square towards a solution. Returns the largest error of the QP, in kW."""
@@ -68,23 +76,18 @@ class Squares:
         for key, p, q, outwards, kva, equation in self._added:
             last, kw, kvar = tangents.get(key, _Tangent()), p.value(x), q.value(x)
             angle, price = np.arctan2(kvar, kw), np.abs(multipliers[equation])
-            excess_kva = np.maximum(
-                np.hypot(kw, kvar) - np.maximum(np.abs(outwards.value(x)), kva), 0
-            )
+            allowed_kva = np.maximum(np.abs(outwards.value(x)), kva)
+            excess_kva = np.maximum(np.hypot(kw, kvar) - allowed_kva, 0)
+
             # Where nothing else cares, solutions would hop from corner to corner of the squares.
             is_hopping = (excess_kva > last.excess_kva / 2) & (excess_kva > 1e-4 * kva)
-            least = np.where(
-                is_hopping, 3 * last.price + _LEAST_PRICE * scale.price, last.price / 3
-            )
-            tangents[key] = _Tangent(
-                angle, np.maximum(price, np.minimum(least, scale.price)), excess_kva
-            )
+            raised = 3 * last.price + _LEAST_PRICE * scale.price
+            least = np.minimum(np.where(is_hopping, raised, last.price / 3), scale.price)
+            tangents[key] = _Tangent(angle, np.maximum(price, least), excess_kva)
+
             # A small limit's excess counts for more, and so does a move that only the QP priced.
-            pull = np.abs((last.price - price) * np.sin(angle - last.angle)) / np.maximum(
-                price, scale.price
-            )
-            weighed_kw = (
-                excess_kva * max(scale.power_kw / (5 * kva or 1), 1) + pull * scale.power_kw
-            )
-            error_kw = max(error_kw, float(weighed_kw.max()))
+            weight = max(scale.power_kw / (5 * kva or 1), 1)
+            pull = np.abs((last.price - price) * np.sin(angle - last.angle))
+            pull_kw = pull / np.maximum(price, scale.price) * scale.power_kw
+            error_kw = max(error_kw, float((weight * excess_kva + pull_kw).max()))
         return error_kw

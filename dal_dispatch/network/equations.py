@@ -19,7 +19,7 @@ from scipy import sparse
 
 from dal_dispatch.arrays import Array, Complex, Indices
 from dal_dispatch.case.ac_checks import switches
-from dal_dispatch.case.circuit import Circuit
+from dal_dispatch.case.circuit import Circuit, Source
 from dal_dispatch.case.model import Line
 from dal_dispatch.case.slice import Port, Slice
 from dal_dispatch.graph import components, graph_of
@@ -65,30 +65,13 @@ class Equations:
             [_Leg(self._nodes[node], pu, True) for node, pu in zip(x.nodes, x.voltage, strict=True)]
             for x in sources
         ]
-        is_live = circuit.reached_from(node for source in sources for node in source.nodes)
-        port_legs = {}
-        for port in sorted(part.ports, key=lambda port: not port.is_fed):
-            port_legs[port.line] = self._legs_of(port, is_live)
-            if any(leg.is_holding for leg in port_legs[port.line]):
-                is_live |= circuit.reached_from(circuit.port_nodes[port.line])
+        port_legs, is_live = self._legs_of_ports(part, sources)
         groups = [*source_legs, *port_legs.values()]
         held = [leg for legs in groups for leg in legs if leg.is_holding]
         fed = [leg for legs in groups for leg in legs if not leg.is_holding]
 
-        # The drives are the legs of the loads, of the units and of the boundary, and the held ones.
-        self.load_legs = np.flatnonzero(np.isin(circuit.loads.owner, loads))
         unit_legs = np.flatnonzero(~np.isin(circuit.units.owner, [x.unit for x in sources]))
-        units = len(part.case.units)
-        self.feed_of_leg = np.append(circuit.units.owner[unit_legs], units + np.arange(len(fed)))
-        self.share_of_leg = np.append(circuit.units.share[unit_legs], np.ones(len(fed)))
-        self.feeds, self.nominal = units + len(fed), np.array([leg.nominal for leg in held])
-        self.driven = len(self.load_legs) + len(self.feed_of_leg)
-        self.drives = self.driven + len(held)
-        self.u_inputs = 2 * self.feeds + np.arange(len(held))
-        self.angle_inputs = self.u_inputs + len(held)
-        self.shed_inputs = 2 * (self.feeds + len(held)) + np.arange(len(part.case.buses))
-        self.bus_of_leg = part.case.load_table.bus[circuit.loads.owner[self.load_legs]]
-        self.input_count = self.shed_inputs[-1] + 1
+        self._define_inputs(part, unit_legs, held, len(fed))
         self._link_inputs()
 
         limited = [number for number, line in enumerate(circuit.lines) if has_limit(line)]
@@ -113,12 +96,12 @@ class Equations:
             sparse.vstack(further),
         )
         self._define_outputs(len(held), len(fed))
-        junctions = self._junctions(groups, units)
+        junctions = self._junctions(groups, len(part.case.units))
         self.grids = dict(zip((source.unit for source in sources), junctions, strict=False))
         self.ports = dict(zip(port_legs, junctions[len(sources) :], strict=True))
 
     def read(self, drives: Complex) -> Complex:
-        """All readings, by step."""
+        """Return all readings, by step."""
         readings = self.reduction.read(drives)
         readings[-1] = 1.0
         return readings
@@ -131,6 +114,28 @@ class Equations:
     def held_voltages(self, inputs: Array) -> Complex:
         size = np.sqrt(1 + 2 * self.per_kw * inputs[self.u_inputs])
         return self.nominal[:, None] * size * np.exp(1j * self.per_kw * inputs[self.angle_inputs])
+
+    def _define_inputs(
+        self, part: Slice, unit_legs: Indices, held: Sequence[_Leg], fed: int
+    ) -> None:
+        """Number the drives and the inputs. `fed` counts the boundary's legs that give a power.
+
+        The drives are the legs of the loads, of the units and of the boundary, then the held ones.
+        """
+        circuit, units = self.circuit, len(part.case.units)
+        self.load_legs = np.flatnonzero(np.isin(circuit.loads.owner, self.loads))
+        self.bus_of_leg = part.case.load_table.bus[circuit.loads.owner[self.load_legs]]
+        self.feed_of_leg = np.append(circuit.units.owner[unit_legs], units + np.arange(fed))
+        self.share_of_leg = np.append(circuit.units.share[unit_legs], np.ones(fed))
+        self.nominal = np.array([leg.nominal for leg in held])
+        self.driven = len(self.load_legs) + len(self.feed_of_leg)  # the drives that are currents
+        self.drives = self.driven + len(held)
+
+        self.feeds = units + fed
+        self.u_inputs = 2 * self.feeds + np.arange(len(held))
+        self.angle_inputs = self.u_inputs + len(held)
+        self.shed_inputs = 2 * (self.feeds + len(held)) + np.arange(len(part.case.buses))
+        self.input_count = self.shed_inputs[-1] + 1
 
     def _link_inputs(self) -> None:
         """List each pair of a drive and an input that moves it directly."""
@@ -146,6 +151,21 @@ class Equations:
         self.moved, self.moved_by = np.hstack(pairs)
         self.onto_drives = sparse.identity(self.drives, format="csc")[:, self.moved]
         self.onto_inputs = sparse.identity(self.input_count, format="csc")[:, self.moved_by]
+
+    def _legs_of_ports(
+        self, part: Slice, sources: Sequence[Source]
+    ) -> tuple[dict[int, list[_Leg]], np.ndarray]:
+        """Return the legs of each boundary line, and which nodes then have a voltage.
+
+        A leg holds its voltage if no source and no earlier line gives it one.
+        """
+        circuit, legs = self.circuit, {}
+        is_live = circuit.reached_from(node for source in sources for node in source.nodes)
+        for port in sorted(part.ports, key=lambda port: not port.is_fed):
+            legs[port.line] = self._legs_of(port, is_live)
+            if any(leg.is_holding for leg in legs[port.line]):
+                is_live |= circuit.reached_from(circuit.port_nodes[port.line])
+        return legs, is_live
 
     def _legs_of(self, port: Port, is_live: np.ndarray) -> list[_Leg]:
         nodes = self.circuit.port_nodes[port.line]
@@ -165,6 +185,7 @@ class Equations:
         return matrix
 
     def _define_outputs(self, held: int, fed: int) -> None:
+        """Number the outputs, and list the readings `a` and `b` of which each is the product."""
         sizes = [len(self.circuit.nodes), held, fed, len(self.terminals)]
         readings = np.split(self.drives + np.arange(sum(sizes) + 1), np.cumsum(sizes))
         self.node_readings, held_voltages, fed_voltages, currents, one = readings
@@ -202,7 +223,10 @@ class Equations:
 
 
 def circuit_of(part: Slice) -> Circuit:
-    """A balanced slice counts each angle from that at no load, so only loops keep a phase shift."""
+    """Return the circuit of a slice, with the boundary lines that it owns.
+
+    A balanced slice counts each angle from that at no load, so only loops keep a phase shift.
+    """
     if part.case.is_unbalanced:
         return Circuit(part.case, part.ports)
 

@@ -18,16 +18,18 @@ _WATCHED_FROM = 0.8  # of a limit
 
 
 class Limit(NamedTuple):
+    """One limit at one end of a line: on its power, or on the current of one conductor."""
+
     line: int  # its place in the whole case
     outputs: list[int]  # whose sum is the flow into the line
     most: float  # in kW, or in kVA at 1 p.u.
-    is_round: bool  # if not, it limits the real part alone
     bias_share: float  # of a bias on the line's from-to flow
+    is_round: bool = True  # if not, it limits the real part alone
     node: int | None = None  # of a current
 
 
 class LineLimits:
-    """`numbers` are the places of the circuit's lines in the whole case."""
+    """All limits of a slice's lines. `numbers` are the places of those lines in the whole case."""
 
     def __init__(self, equations: Equations, numbers: list[int]) -> None:
         circuit, terminals = equations.circuit, equations.circuit.terminals
@@ -40,17 +42,18 @@ class LineLimits:
             line, number, sign = circuit.lines[index], numbers[index], 1.0 if is_from else -1.0
             powers = equations.terminal_powers[places].tolist()
             if line.max_kw < line.max_kva:
-                self.limits.append(Limit(number, powers, line.max_kw, False, sign))
+                self.limits.append(Limit(number, powers, line.max_kw, sign, is_round=False))
             if line.max_kva < np.inf:
-                self.limits.append(Limit(number, powers, line.max_kva, True, sign))
+                self.limits.append(Limit(number, powers, line.max_kva, sign))
             if line.max_amps < np.inf:
                 conductors = equations.terminals[places]
                 is_phase = ~circuit.is_neutral[terminals.node[conductors]]
                 for place, terminal, carries in zip(places, conductors, is_phase, strict=True):
                     current = [int(equations.terminal_currents[place])]
-                    most, share = line.max_amps / terminals.amps[terminal], carries / is_phase.sum()
+                    most = line.max_amps / terminals.amps[terminal]
+                    share = sign / is_phase.sum() if carries else 0.0
                     node = int(equations.node_readings[terminals.node[terminal]])
-                    self.limits.append(Limit(number, current, most, True, sign * share, node))
+                    self.limits.append(Limit(number, current, most, share, node=node))
         rows = [row for row, limit in enumerate(self.limits) for _ in limit.outputs]
         columns = [output for limit in self.limits for output in limit.outputs]
         shape = (len(self.limits), len(equations.a))

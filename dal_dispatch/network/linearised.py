@@ -12,7 +12,6 @@ from dal_dispatch.network import offsets, ports
 from dal_dispatch.network.choice import Choice
 from dal_dispatch.network.circles import Circles, Squares
 from dal_dispatch.network.dense_rows import Moves
-from dal_dispatch.network.equations import Junction
 from dal_dispatch.network.line_limits import LineLimits
 from dal_dispatch.network.model import Dispatch, Formulation, Network, Review, Terminal
 from dal_dispatch.network.operating_point import OperatingPoint, Worth
@@ -31,7 +30,7 @@ _MOST_SOLVES = 8  # in one round, to take in further limits and loads
 
 @dataclass
 class Memory:
-    """What each QP learns for the next one."""
+    """The state that one QP hands to the next: where to linearise, and which limits to hold."""
 
     point: OperatingPoint
     prices: Complex  # the multipliers of the outputs
@@ -52,7 +51,7 @@ class _Output(NamedTuple):
 
 
 class Linearised(Formulation):
-    """The equations around the memory's point, to first order."""
+    """Writes the equations into a QP, to first order around the memory's operating point."""
 
     def __init__(
         self,
@@ -90,6 +89,7 @@ class Linearised(Formulation):
         self._write(rows)
 
     def _add_reactive(self, rows: Rows, number: int) -> Sum:
+        """Add a unit's reactive power, and its kVA rating if that can bind."""
         unit = self._network.part.case.units[number]
         least, most = unit.reactive_range(self._ahead, 0.0)
         if not (least or most):
@@ -102,7 +102,10 @@ class Linearised(Formulation):
         return q
 
     def _add_grid(self, rows: Rows, number: int, p: Sum, q: Sum) -> None:
-        """A busbar whose grid connections are all offline gets nothing, and has a free voltage."""
+        """Let a grid connection hold its busbar's voltage and supply the rest of the power.
+
+        A busbar whose grid connections are all offline gets nothing, and has a free voltage.
+        """
         units, junction = self._network.part.case.units, self._equations.grids[number]
         unit, on_busbar = units[number], self._equations.on_busbar[number]
         if any(units[other].id not in self._ahead.state.offline for other in on_busbar):
@@ -116,7 +119,10 @@ class Linearised(Formulation):
     def _add_supply(
         self, rows: Rows, outputs: Sequence[int] | Indices, p: Sum, q: Sum, slack_bus: str | None
     ) -> None:
-        """Whatever holds a voltage supplies the rest. With a `slack_bus`, beyond its limits too."""
+        """Require that p and q are the power which flows where a voltage is held.
+
+        With a `slack_bus`, they may differ from it at the price of breaking a limit.
+        """
         if slack_bus is not None:
             slack = rows.beyond(self._limit_price)
             self._spill.append((self._network.bus_number[slack_bus], -slack))
@@ -124,13 +130,11 @@ class Linearised(Formulation):
         self._outputs += [_Output(outputs, 1.0, p), _Output(outputs, -1j, q)]
 
     def _add_terminal(self, rows: Rows, terminal: Terminal) -> None:
+        """Tie a boundary line's variables to the inputs and outputs of each of its legs."""
         port, values, is_held = terminal
-        junction: Junction = self._equations.ports[port.line]
-        per_kw, scale, count = (
-            self._equations.per_kw,
-            self._network.part.scale,
-            len(junction.inputs),
-        )
+        junction = self._equations.ports[port.line]
+        per_kw, scale = self._equations.per_kw, self._network.part.scale
+        count = len(junction.inputs)
         # Where the mean angle is not agreed, it counts from the end that holds the voltage.
         is_free = count > 1 and not (any(junction.is_holding) or self._network.part.is_meshed)
         legs = ports.by_leg(terminal, rows.variable() if is_free else Sum())
@@ -147,6 +151,7 @@ class Linearised(Formulation):
             rows.equal(spare, rows.near(0.0, scale.price / scale.power_kw / 2))
 
     def _add_cuts(self, rows: Rows, cuts: Cuts) -> None:
+        """Add one side of the voltage band: a priced excess that is at least each cut's sum."""
         if len(cuts.sets):
             nodes, weights, most = cuts.rows()
             excess = rows.variable(0.0, linear=cuts.bound.price)
@@ -155,6 +160,7 @@ class Linearised(Formulation):
                 self._outputs.append(_Output(outputs, by_node, excess + limit - rows.variable(0.0)))
 
     def _add_line_limits(self, rows: Rows) -> None:
+        """Add the limits of the lines that are full or nearly so."""
         lines = self._memory.lines
         self._biases = lines.biases(self._ahead.state, self._memory.point.readings)
         for number in np.flatnonzero(lines.choice.is_chosen).tolist():
@@ -169,16 +175,7 @@ class Linearised(Formulation):
 
     def _write(self, rows: Rows) -> None:
         """Add the equations of the outputs, and the cost of moving the inputs."""
-        memory = self._memory
-        inputs = memory.point.inputs.copy()
-        for place, total in self._inputs.items():
-            if not total.terms:
-                inputs[place] = total.constant
-        if not np.array_equal(inputs, memory.point.inputs):
-            last = memory.point
-            memory.point = OperatingPoint(self._equations, last.demand, inputs, last.currents)
-            memory.worth = None
-        point = memory.point
+        point = self._point_at_fixed_inputs()
         free = [place for place, total in self._inputs.items() if total.terms]
         self._free = np.array(free, dtype=int)
         self._moves = Moves([self._inputs[place] for place in free], point.inputs[self._free])
@@ -193,6 +190,18 @@ class Linearised(Formulation):
         totals = [output.total for output in self._outputs]
         self._rows = self._moves.add_equations(rows, self._slopes[..., self._free], values, totals)
         self._add_curvature(rows)
+
+    def _point_at_fixed_inputs(self) -> OperatingPoint:
+        """Move the memory's point to the values of the inputs that this QP cannot change."""
+        memory, last = self._memory, self._memory.point
+        inputs = last.inputs.copy()
+        for place, total in self._inputs.items():
+            if not total.terms:
+                inputs[place] = total.constant
+        if not np.array_equal(inputs, last.inputs):
+            memory.point = OperatingPoint(self._equations, last.demand, inputs, last.currents)
+            memory.worth = None
+        return memory.point
 
     def _add_curvature(self, rows: Rows) -> None:
         """Add the cost of a move: the Lagrangian's Hessian, with its eigenvalues made positive."""
@@ -209,7 +218,10 @@ class Linearised(Formulation):
         moves.add_cost(rows, self._hessian)
 
     def _far_from_the_margin(self, worth: Worth) -> Indices:
-        """Among many sheddable loads, those that stay whole or off, and so need no curvature."""
+        """Return the inputs of shedding that need no curvature, since they stay at a limit.
+
+        Those are all but the few buses where power is worth most nearly `shed_cost`.
+        """
         inputs = self._equations.shed_inputs[list(self._shed)]
         distance = np.abs(worth.gradient[inputs] + self._ahead.shed_cost).min(axis=1)
         return inputs[np.argsort(distance, kind="stable")[_MOST_CURVED_LOADS:]]
@@ -241,9 +253,9 @@ class Linearised(Formulation):
 
         dearness = self._dearness(worth)
         weight = np.clip(np.abs(by_equation) / scale.price, _LEAST_WEIGHT, dearness / scale.price)
-        error_kw += (np.abs(self._sums(point.outputs - predicted)) * weight).max()
-        error_kw += np.abs(point.unbalanced_kva).sum(axis=0).max()
-        error_kw += np.abs(point.inputs - last.inputs - move).max()
+        error_kw += (np.abs(self._sums(point.outputs - predicted)) * weight).max()  # of the slopes
+        error_kw += np.abs(point.unbalanced_kva).sum(axis=0).max()  # of the power flow
+        error_kw += np.abs(point.inputs - last.inputs - move).max()  # of a move that was cut short
         # The price that the QP put on the move, less the one that the true equations put on it.
         pull = gradient - worth.gradient
         pull[self._curved] += _weighted(move[self._curved], self._hessian)

@@ -18,6 +18,7 @@ from dal_dispatch.network.reduction import Jacobian
 # Far from the agreement, the inputs can be such that no feeder carries them.
 _HELD_PU, _ACROSS_PU = (0.6, 1.5), (0.5, 3.5)
 _ITERATIONS, _SETTLED_PU = 40, 1e-7
+_USABLE_PU = 1e-3  # the last change of an iteration that has not settled, but is kept
 
 
 class Demand(NamedTuple):
@@ -80,7 +81,10 @@ class OperatingPoint:
         return Worth(prices, gradient, on_legs.conj() / self._across, on_held)
 
     def hessian(self, worth: "Worth", inputs: Indices) -> Array:
-        """By step and by some inputs twice. It leaves out how loads curve with the voltage."""
+        """Return the Lagrangian's second derivatives by some inputs, as one matrix a step.
+
+        It leaves out how loads curve with the voltage.
+        """
         equations, driven = self.equations, self.equations.driven
         links, columns = np.nonzero(equations.moved_by[:, None] == inputs)
         direct = np.zeros((self.inputs.shape[1], equations.drives, len(inputs)), dtype=complex)
@@ -100,10 +104,9 @@ class OperatingPoint:
         # A held voltage is the root of u, turned by the angle.
         held = self.drives[driven:].T[..., None]
         relative, price = slopes[:, driven:] / held, worth.on_held.T[..., None] * held
+        of_held = [price * relative, -2 * price * relative.real]
         left = np.concatenate([a, across, relative, relative.real], axis=1)
-        right = np.concatenate(
-            [of_outputs, of_legs, price * relative, -2 * price * relative.real], 1
-        )
+        right = np.concatenate([of_outputs, of_legs, *of_held], axis=1)
         matrices = (left.swapaxes(1, 2) @ right).real
         return (matrices + matrices.swapaxes(1, 2)) / 2
 
@@ -120,7 +123,7 @@ class OperatingPoint:
                 change = np.abs(across - last).max(axis=0, initial=0.0)
                 if not ((change > _SETTLED_PU) & _is_sane(across)).any():
                     break
-        has_settled = (change < 1e-3) & _is_sane(across)
+        has_settled = (change < _USABLE_PU) & _is_sane(across)
         guess[legs] *= _is_sane(first)
         return np.where(has_settled, drives, guess)
 
@@ -139,6 +142,7 @@ class OperatingPoint:
 
     @cached_property
     def _jacobian(self) -> Jacobian:
+        """The legs' equations I = conj(S / V), differentiated by V (alpha) and conj(V) (beta)."""
         across, loads = self._across, len(self.equations.load_legs)
         alpha, beta = np.zeros((2, *self.drives.shape), dtype=complex)
         by_size = -self._drawn(self._served_kva, across, slope=True)
@@ -197,7 +201,7 @@ class Worth(NamedTuple):
 
 
 def _is_sane(across: Complex) -> np.ndarray:
-    """By step."""
+    """Return whether each step has voltages that a feeder could have across all legs."""
     size = np.abs(across)
     return np.logical_and.reduce((size > _ACROSS_PU[0]) & (size < _ACROSS_PU[1]))
 

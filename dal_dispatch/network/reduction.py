@@ -60,6 +60,8 @@ def reduce(admittance: Any, driven: Any, held: Any, impedance: Any, further: Any
 
 
 class _Dense(Reduction):
+    """Holds the map as one matrix, so that its work does not depend on the number of buses."""
+
     def __init__(self, matrix: Any, answers: Any, readings: Any) -> None:
         self._map = readings @ splu(matrix).solve(answers.T.toarray().astype(complex))
 
@@ -74,6 +76,8 @@ class _Dense(Reduction):
 
 
 class _DenseJacobian(Jacobian):
+    """Solves for the drives themselves, in real and imaginary parts."""
+
     def __init__(self, answers: Complex, alpha: Complex, beta: Complex) -> None:
         plain = np.eye(len(answers)) - alpha.T[..., None] * answers
         conjugate = -beta.T[..., None] * answers.conj()
@@ -88,6 +92,8 @@ class _DenseJacobian(Jacobian):
 
 
 class _Sparse(Reduction):
+    """Holds the factors of the whole circuit, and solves with them for each reading."""
+
     def __init__(self, matrix: Any, answers: Any, readings: Any) -> None:
         self._factors, self._answers, self._readings = splu(matrix), answers, readings
         self._real_matrix = sparse.bmat([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
@@ -108,7 +114,7 @@ class _Sparse(Reduction):
 
 
 class _SparseJacobian(Jacobian):
-    """It solves for the voltages of all nodes, in real and imaginary parts."""
+    """Solves for the voltages of all nodes, in real and imaginary parts."""
 
     def __init__(self, matrix: Any, answers: Any, alpha: Complex, beta: Complex) -> None:
         self._answers, self._steps = answers, []

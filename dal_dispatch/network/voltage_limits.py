@@ -57,26 +57,30 @@ class Cuts:
         nodes = np.flatnonzero(self.sets.any(axis=(0, 2)))
         sets = self.sets[:, nodes]
         most = self.bound.sign * np.where(sets, self.bound.limit[nodes], 0.0).sum(axis=1)
-        return (
-            nodes,
-            self.bound.sign * sets,
-            np.where(sets.any(axis=1), most, 100 * self._typical_kw),
-        )
+        # In a step in which a cut is empty, its row must not bind.
+        most = np.where(sets.any(axis=1), most, 100 * self._typical_kw)
+        return nodes, self.bound.sign * sets, most
 
     def review(self, voltages: Array) -> float:
         """Add the cuts that a solution calls for. Returns the excess that its QP did not see."""
         excess = np.maximum(self.bound.sign * (voltages - self.bound.limit), -1e30)
-        worst, near, noise = excess.max(axis=0), _NEAR * self._typical_kw, _NOISE * self._typical_kw
+        near, noise = _NEAR * self._typical_kw, _NOISE * self._typical_kw
+        worst = excess.max(axis=0)
         if not len(self.sets) and worst.max() < -near:
             return 0.0
+
+        # The QP has paid for the highest sum of a cut, by step.
         is_used = self.sets.any(axis=1)
         sums = np.where(is_used, np.einsum("knt,nt->kt", self.sets, excess), -np.inf)
         highest = sums.max(axis=0, initial=-np.inf)
         is_broken, paid = highest > noise, np.maximum(highest, 0.0)
         self._is_near = sums > paid - near
+
+        # A step gets a new cut if the true excess is higher, or if a node nears the band unwatched.
         unseen = np.where(is_broken, np.maximum(excess, 0.0).sum(axis=0), worst) - paid
         is_needed = unseen > noise * np.maximum(1.0, paid / self._typical_kw)
-        for step in np.flatnonzero(is_needed | ((worst > -near) & (highest <= -near))):
+        is_unwatched = (worst > -near) & (highest <= -near)
+        for step in np.flatnonzero(is_needed | is_unwatched):
             place = self._place(sums[:, step] - paid[step], noise)
             self.sets[place, :, step] = is_broken[step] & (excess[:, step] > 0)
             self.sets[place, excess[:, step].argmax(), step] = True
@@ -85,7 +89,8 @@ class Cuts:
 
     def _place(self, below: Array, noise: float) -> int:
         """Where a step's new cut goes, given how far its present ones are from binding."""
-        if len(below) and below.min() < (-noise if len(below) >= _CUTS_KEPT else -1e300):
+        has_empty = np.isneginf(below).any()
+        if has_empty or (len(below) >= _CUTS_KEPT and below.min() < -noise):
             return int(below.argmin())
         if len(self.sets) == len(below):
             self.sets = np.concatenate([self.sets, np.zeros((1, *self.sets.shape[1:]), dtype=bool)])

@@ -30,9 +30,10 @@ ONE_BLOCK_VARIABLES, ONE_BLOCK_EQUATIONS = 64, 48
 
 
 class Curvature:
-    """Works on layouts of one structure. `links` are rows of their boundary.
+    """Works out the stiffness that each link sees, for layouts of one structure.
 
-    Call `update` with a solution, and then ask for each link by its place in `links`.
+    `links` are rows of their boundary. Call `update` with a solution, and then ask for each link by
+    its place in `links`.
     """
 
     def __init__(self, layout: Layout, links: Sequence[slice]) -> None:
@@ -51,7 +52,8 @@ class Curvature:
 
     def update(self, solution: Solution, weights: Sequence[Weight], gaps: Array) -> None:
         """Linearise at a solution. `gaps` are those of flow and price, by step."""
-        layout, x, push, (flow_gap, price_gap) = solution.layout, solution.x, solution.push, gaps
+        layout, x, push = solution.layout, solution.x, solution.push
+        flow_gap, price_gap = gaps
         reach = np.minimum(flow_gap, layout.upper - layout.lower + 1e-12)
         bounds = (np.maximum(push, 0) + price_gap) / (x - layout.lower + reach)
         bounds += (np.maximum(-push, 0) + price_gap) / (layout.upper - x + reach)
@@ -95,8 +97,11 @@ class _Equations:
     """
 
     def __init__(self, layout: Layout, linked: Indices, span: int) -> None:
-        horizon, (rows, columns, used) = layout.horizon, layout.places()
-        (equation, step), (variable, at) = np.divmod(rows, horizon), np.divmod(columns, horizon)
+        # Each entry of A has an equation in a `step`, and a variable `at` that step or before it.
+        horizon = layout.horizon
+        rows, columns, used = layout.places()
+        equation, step = np.divmod(rows, horizon)
+        variable, at = np.divmod(columns, horizon)
         block, lag = at // span, step // span - at // span
 
         # A variable counts as fixed where it joins two windows, or steps that are further apart.
@@ -109,13 +114,16 @@ class _Equations:
         joins[equation[lag == 1]] = True
         self._width = int(joins.sum())
         self._within = (len(joins) - self._width) * span
+
+        # Put the variables and the equations in order, and find each entry's place in the matrices.
         self._linked = len(linked) * span
         coupled = np.setdiff1d(layout.coupled, linked).astype(int)
         rest = np.setdiff1d(np.arange(len(layout.lower)), [*linked, *coupled])
         self._others, self._coupled = np.concatenate([coupled, rest]), len(coupled)
         column_of = np.argsort(np.concatenate([linked, self._others]))
         self._in_hessian = column_of[layout.coupled]
-        row = np.argsort(np.argsort(joins, kind="stable"))[equation] * span + step % span
+        row_of = np.argsort(np.argsort(joins, kind="stable"))
+        row = row_of[equation] * span + step % span
         column = column_of[variable] * span + at % span
         self._shape = horizon // span, self._within + 2 * self._width, len(layout.lower) * span
         place = (block * self._shape[1] + row + lag * self._width) * self._shape[2] + column
@@ -134,6 +142,7 @@ class _Equations:
         if not self._width:
             blocks = transposed(of_links) @ np.linalg.solve(total, of_links)
             return Stiffness.of_blocks(direct + blocks)
+        # The equations within a step, those that join steps, and the links' variables.
         s, d, v = slice(self._within), slice(self._within, None), slice(self._linked)
         right_sides = np.concatenate([of_links[:, s], total[:, s, d]], axis=2)
         solved = inverted(total[:, s, s]) @ right_sides

@@ -117,21 +117,17 @@ class Piqp:
 
     def _arguments(self, problem: Problem, parts: Collection[Part]) -> dict[str, Any]:
         """Return the linear cost and some other parts of the problem, under PIQP's names."""
-        order, arguments = self._order, {"c": problem.linear[self._order]}
+        order, is_reordered = self._order, problem.block_order is not None
+        arguments = {"c": problem.linear[order]}
         if "hessian" in parts:
-            arguments["P"] = problem.hessian.sparse
-            if problem.block_order is not None:
-                arguments["P"] = problem.hessian.sparse[order][:, order].sorted_indices()
+            hessian = problem.hessian.sparse
+            arguments["P"] = hessian[order][:, order].sorted_indices() if is_reordered else hessian
         if "equations" in parts:
-            arguments["A"] = problem.equations.sparse
-            if problem.block_order is not None:
-                arguments["A"] = problem.equations.sparse[:, order]
+            equations = problem.equations.sparse
+            arguments["A"] = equations[:, order] if is_reordered else equations
         if "limits" in parts:
-            arguments |= {
-                "b": problem.rhs,
-                "x_l": problem.lower[order],
-                "x_u": problem.upper[order],
-            }
+            arguments["b"] = problem.rhs
+            arguments["x_l"], arguments["x_u"] = problem.lower[order], problem.upper[order]
         return arguments
 
 

@@ -53,18 +53,9 @@ class Branches:
         ]
         if not kept:
             return
-        # Leaving a conductor out of the admittances grounds it, which suits a grounded neutral.
-        # One that is open or dead carries no current, so it is left out of the impedances.
-        carrying = [k for k in range(len(one)) if k in kept or one[k] == other[k] == GROUND]
         matrix, count = element.admittance_siemens(), len(one)
         series, own = -matrix[:count, count:], matrix[:count, :count]
-        live = np.flatnonzero(element.is_closed)
-        ohm = np.zeros((count, count), dtype=complex)
-        ohm[np.ix_(live, live)] = np.linalg.pinv(series[np.ix_(live, live)])
-        places = [carrying.index(place) for place in kept]
-        ohm = np.linalg.pinv(
-            np.linalg.pinv(ohm[np.ix_(carrying, carrying)])[np.ix_(places, places)]
-        )
+        ohm = _reduced_ohm(element, series, kept)
         charging = 2e6 * (own - series).imag[np.ix_(kept, kept)]
         charging[np.abs(charging) < 1e-6 + 1e-8 * np.abs(series).max()] = 0
 
@@ -85,7 +76,10 @@ class Branches:
         )
 
     def _shunts(self, element: Element) -> Iterator[Shunt]:
-        """Any matrix of admittances at one bus is the same as legs between its nodes and ground."""
+        """A capacitor or reactor as shunts: one for all phases if they are alike, or one a leg.
+
+        Any matrix of admittances at one bus is the same as legs between its nodes and the ground.
+        """
         bus, topology = element.buses[0], self._topology
         terminals = list(itertools.chain(*element.nodes))
         nodes = sorted({node for node in terminals if node and topology.is_fed(bus, node)})
@@ -124,11 +118,8 @@ class Branches:
                 "a case knows transformers of two or three windings, with the first at a bus of its"
                 " own and no phase open. Change it, or disable it."
             )
-        resistances = element.numbers("%rs")
-        pairs = itertools.combinations(resistances, 2)
-        percent = np.array([sum(pair) for pair in pairs]) + 1j * np.array(
-            element.numbers("xscarray")
-        )
+        r_percent = [sum(pair) for pair in itertools.combinations(element.numbers("%rs"), 2)]
+        percent = np.array(r_percent) + 1j * np.array(element.numbers("xscarray"))
         is_rated = element.is_given("normhkva")
         line = Line(
             from_bus=buses[0],
@@ -139,18 +130,19 @@ class Branches:
             no_load_percent=element.number("%noloadloss"),
             magnetising_percent=element.number("%imag"),
         )
-        # By default the side of lower voltage lags. That decides which way every delta is wound.
-        first, second = windings[:2]
-        delta_lag_deg = 30.0
-        if first.is_delta != second.is_delta:
-            high = first if (first.kv or 0) >= (second.kv or 0) else second
-            leads = element.text("leadlag") in ("lead", "euro")
-            delta_lag_deg = 30.0 if high.is_delta == leads else -30.0
-        if len(windings) == 2 or (buses[1] == buses[2] and element.phase_count == 1):
-            shift_deg = delta_lag_deg * (second.is_delta - first.is_delta)
-            yield _with_percent(replace(line, shift_deg=shift_deg + 0.0), percent)
-            return
+        lag_deg = _delta_lag_deg(element, *windings[:2])
+        lags_deg = [lag_deg if winding.is_delta else 0.0 for winding in windings]
+        is_centre_tapped = len(windings) == 3 and buses[1] == buses[2] and element.phase_count == 1
+        if len(windings) == 2 or is_centre_tapped:
+            yield _with_percent(replace(line, shift_deg=lags_deg[1] - lags_deg[0]), percent)
+        else:
+            yield from self._arms(element, line, percent, lags_deg)
 
+    def _arms(
+        self, element: Element, line: Line, percent: Complex, lags_deg: list[float]
+    ) -> Iterator[Line]:
+        """A transformer of three windings as three lines from a new bus at its star point."""
+        buses, windings = element.buses, line.windings
         star = Bus(
             id=f"{element.name}.star",
             base_kv=self._topology.kv[buses[0]],
@@ -166,7 +158,7 @@ class Branches:
                 from_bus=star.id,
                 to_bus=buses[number],
                 windings=(core, windings[number]),
-                shift_deg=delta_lag_deg * windings[number].is_delta + 0.0,
+                shift_deg=lags_deg[number],
                 max_kva=math.inf if number else line.max_kva,
             )
             if number != 1:  # OpenDSS magnetises the core from the second winding.
@@ -198,6 +190,29 @@ class Branches:
                 tap=tidy(tap, 7),
                 reversed=is_reversed,
             )
+
+
+def _reduced_ohm(line: Element, series_siemens: Complex, kept: list[int]) -> Complex:
+    """The impedance matrix of the conductors that are kept of a line."""
+    one, other = line.nodes
+    closed = np.ix_(line.is_closed, line.is_closed)
+    ohm = np.zeros_like(series_siemens)
+    ohm[closed] = np.linalg.pinv(series_siemens[closed])
+    # A conductor that is open or dead carries no current, so it is left out of the impedances.
+    carrying = [k for k in range(len(one)) if k in kept or one[k] == other[k] == GROUND]
+    siemens = np.linalg.pinv(ohm[np.ix_(carrying, carrying)])
+    # Leaving one out of the admittances grounds it, which suits a grounded neutral.
+    places = [carrying.index(place) for place in kept]
+    return np.linalg.pinv(siemens[np.ix_(places, places)])
+
+
+def _delta_lag_deg(transformer: Element, first: Winding, second: Winding) -> float:
+    """The angle by which each delta winding lags. By default, the side of lower voltage lags."""
+    if first.is_delta == second.is_delta:
+        return 30.0
+    high = first if (first.kv or 0) >= (second.kv or 0) else second
+    leads = transformer.text("leadlag") in ("lead", "euro")
+    return 30.0 if high.is_delta == leads else -30.0
 
 
 def sequence_values(matrix: Complex) -> tuple[complex, complex]:
