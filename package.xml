@@ -1,7 +1,7 @@
 <?xml version="1.0"?>
 <package format="3">
   <name>dal_dispatch</name>
-  <version>1.1.0</version>
+  <version>1.2.0</version>
   <description>Distributed model predictive economic dispatch for power networks</description>
   <maintainer email="maintainers@users.noreply.daldispatch.example">dal_dispatch maintainers</maintainer>
   <license>Apache-2.0</license>

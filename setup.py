@@ -12,7 +12,7 @@ SHARED = [
 
 setup(
     name=PACKAGE,
-    version="1.1.0",
+    version="1.2.0",
     description="Distributed model predictive economic dispatch for power networks, on ROS 2",
     license="Apache-2.0",
     python_requires=">=3.10",

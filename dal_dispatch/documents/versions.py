@@ -3,7 +3,7 @@
 from dal_dispatch.documents.document import Document
 from dal_dispatch.errors import InputError
 
-RELEASE = (1, 1, 0)  # as in setup.py and package.xml
+RELEASE = (1, 2, 0)  # as in setup.py and package.xml
 
 
 def check_format(place: object, what: str, found: int, newest: int) -> None:
