@@ -16,6 +16,7 @@ from dal_dispatch.simulation.simulator import Simulator
 
 SPEED, EVENT_S = 5.0, 60.0  # steps of three minutes, and an event in the second
 OTHER_STREETS = 8
+DELAYS_S = (6.0, 2.0, 4.0, 1.0)
 
 
 def trials(noon: Case, evening: Case, after_s: float = EVENT_S) -> dict[str, Trial]:
@@ -25,10 +26,15 @@ def trials(noon: Case, evening: Case, after_s: float = EVENT_S) -> dict[str, Tri
         (Failure(kind="killed", of=[*case.subsystems][-1], step=1, after_s=after_s),)
         for case in (noon, evening)
     )
+    late = tuple(
+        Failure(kind="late", of=unit.id, value=DELAYS_S[number % len(DELAYS_S)])
+        for number, unit in enumerate((*noon.solar, *noon.storage, *noon.flexible_loads))
+    )
     unmetered_kw = 0.15 * evening.lines[0].max_kva
     return {
         "The cars leave": Trial(noon, noon, cars_leave),
         "The same, and inverters ignore kvar": Trial(noon, noon, cars_leave + no_kvar),
+        "They leave, and units follow late": Trial(noon, noon, cars_leave + late),
         "30% more impedance, source at 1.02": Trial(noon, weaker(noon, 1.3, 0.02)),
         "Unmetered load in the evening": Trial(evening, with_unmetered(evening, unmetered_kw)),
         "The last site is killed at noon": Trial(noon, noon, kill_at_noon),
@@ -44,7 +50,7 @@ def shipped_streets() -> None:
     for name, trial in trials(load_case("street_noon"), load_case("street_evening")).items():
         best_kw = best_exchange_kw(trial)
         controls = {"sites": {"in_field": True, "replan_s": 2.0, "speed": SPEED}}
-        if best_kw is not None:  # only a site can be killed
+        if not any(failure.kind in ("killed", "late") for failure in trial.failures):
             controls["plant"] = {"in_field": False}
         for control, values in controls.items():
             found = play(trial, **values)

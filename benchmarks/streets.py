@@ -163,7 +163,7 @@ def is_broken(moment: Moment) -> bool:
 def best_exchange_kw(trial: Trial) -> float | None:
     """What one controller gets that knows the true street. None if it cannot be told the truth."""
     kinds = {(failure.of, failure.kind) for failure in trial.failures}
-    if {kind for _, kind in kinds} - {"idle", "ignores_kvar", "stuck"}:
+    if {kind for _, kind in kinds} - {"idle", "ignores_kvar", "late", "stuck"}:
         return None
     known = replace(
         trial.true,

@@ -230,5 +230,7 @@ def _odd_failures(case: Case, settings: Settings, has_sites: bool) -> Iterator[s
             what, known = "subsystem", list(case.subsystems)
             if not has_sites:
                 yield "settings: only a site can be killed. Use `simulate --field`, or an outage."
+        elif failure.kind == "late" and not has_sites:
+            yield "settings: a unit can only be late within a site's step. Use `simulate --field`."
         if failure.of not in known:
             yield f"settings: there is no {what} {quote(failure.of)}. {suggest(failure.of, known)}"

@@ -99,9 +99,9 @@ class Outage(Checked):
 class Failure(Checked):
     """A simulated unit that does not obey, a sensor that is stuck, or a site that is killed."""
 
-    kind: Literal["idle", "ignores_kw", "ignores_kvar", "unreachable", "stuck", "killed"]
+    kind: Literal["idle", "ignores_kw", "ignores_kvar", "late", "unreachable", "stuck", "killed"]
     of: str  # a unit; if stuck, a bus or a grid connection; if killed, a subsystem
-    value: float | None = None  # that a stuck sensor shows, in p.u. or kW
+    value: float | None = None  # that a stuck sensor shows, in p.u. or kW; if late, in seconds
     step: int = setting(0, "", NATURAL)
     after_s: float = setting(0.0, "", NATURAL)
     steps: int | None = setting(None, "", COUNT)  # None is to the end of the run
@@ -111,8 +111,11 @@ class Failure(Checked):
         return (self.step, self.after_s) <= (step, elapsed_s) and not has_ended
 
     def _conflicts(self) -> Iterator[str]:
-        if self.value is not None and self.kind != "stuck":
-            yield f"only a stuck sensor has a value, and this is {self.kind}. Remove the value."
+        if self.kind == "late":
+            if self.value is None or self.value <= 0:
+                yield "a late unit needs its delay in seconds. Give it a value above 0."
+        elif self.value is not None and self.kind != "stuck":
+            yield f"only a stuck sensor has a value, or a late unit, and this is {self.kind}."
 
 
 @dataclass(frozen=True, kw_only=True)

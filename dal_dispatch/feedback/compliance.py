@@ -11,7 +11,6 @@ from dal_dispatch.documents.text import printable
 from dal_dispatch.feedback.follower import Follower, Patience, Sun
 from dal_dispatch.messages import Readings
 from dal_dispatch.state import State
-from dal_dispatch.units.flexible_load import FlexibleLoad
 from dal_dispatch.units.unit import Unit
 
 S = TypeVar("S", bound=State)
@@ -30,18 +29,16 @@ class Compliance:
         self._case = case
         self._units = {unit.id: unit for unit in case.units if unit.held_voltage_pu is None}
         self._followers: dict[tuple[str, Quantity], Follower] = {}
+        loads = [unit.id for unit in (*case.flexible_loads, *case.thermal_loads)]
+        turns = {unit: turn for turn, unit in enumerate(loads)}
         for unit in self._units.values():
-            # A strong trial needs somebody who answers its success within the step.
-            is_car = isinstance(unit, FlexibleLoad) and patience.steady_s > 0
             self._followers[unit.id, "kw"] = Follower(
-                unit.size_kw, patience, is_reactive=False, tries_strongly=is_car
+                unit.size_kw, patience, is_reactive=False, turn=turns.get(unit.id)
             )
             if case.network == "ac" and (most_kvar := max(-unit.min_kvar, unit.max_kvar)):
                 size = min(most_kvar, unit.rating_kva)
                 size = max(unit.size_kw, size) if size < math.inf else unit.size_kw
-                self._followers[unit.id, "kvar"] = Follower(
-                    size, patience, is_reactive=True, tries_strongly=False
-                )
+                self._followers[unit.id, "kvar"] = Follower(size, patience, is_reactive=True)
         self._released: Collection[str] = ()
         self._unreachable_kw: dict[str, float] = {}  # the limits of such solar units
         self.version = 0

@@ -14,7 +14,7 @@ from typing import NamedTuple
 _TOLERANCE = 0.02
 _TRIAL = 0.05
 _VARIED_TRIAL = 0.075  # in every other step, to tell a gain from an edge
-_STRONG_TRIAL = 0.5  # many a car does not start on less
+_STRONG_TRIAL = 0.5  # many a car or heat pump does not start on less
 
 _STRONG_EVERY = 4  # steps
 _LEAST_GAIN, _MOST_GAIN = 0.3, 2.0
@@ -48,17 +48,18 @@ class _Miss(NamedTuple):
 class Follower:
     """Learns the edges or the gain of a unit's active or reactive power from its readings.
 
-    `size` is the unit's largest power. With `tries_strongly`, some trials are large.
+    `size` is the unit's largest power. A load also gets some large trials, and `turn` is its
+    number among the loads, which take those in different steps.
     """
 
     def __init__(
-        self, size: float, patience: Patience, *, is_reactive: bool, tries_strongly: bool
+        self, size: float, patience: Patience, *, is_reactive: bool, turn: int | None = None
     ) -> None:
         self._size = size
         self.tolerance = _TOLERANCE * size
         self._patience = patience
         self._is_reactive = is_reactive
-        self._tries_strongly = tries_strongly
+        self._turn = turn
         self.asked: float | None = None
         self.asked_at = -math.inf
         self._earlier: deque[tuple[float, float]] = deque()  # powers, and until when they are due
@@ -148,7 +149,7 @@ class Follower:
         share = _TRIAL
         if abs(planned) > self.tolerance and self._steps_doubted % 2 == 0:
             share = _VARIED_TRIAL
-        if self._tries_strongly and self._steps_doubted % _STRONG_EVERY == _STRONG_EVERY - 1:
+        if self._has_strong_trial:
             share = _STRONG_TRIAL
         trials = []
         if planned <= least + self.tolerance:
@@ -156,6 +157,13 @@ class Follower:
         if planned >= most - self.tolerance:
             trials.append(planned + share * self._size)
         return trials[self._steps_doubted % len(trials)] if trials else planned / self.gain
+
+    @property
+    def _has_strong_trial(self) -> bool:
+        since_first = self._steps_doubted - (_STRONG_EVERY - 1)
+        if self._turn is None or since_first < 0:
+            return False
+        return since_first % _STRONG_EVERY == self._turn % _STRONG_EVERY
 
     @property
     def _has_edge(self) -> bool:

@@ -1,6 +1,7 @@
 """A simulated feeder for sites in virtual time: their devices and meters, on one power flow."""
 
 import math
+from collections import deque
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
@@ -54,6 +55,9 @@ class SimulatedFeeder:
             name: _Devices([u.id for u in part.case.units]) for name, part in parts.items()
         }
         self.moments: list[Moment] = []  # one for each change, until they are taken away
+        delays_s = [x.value or 0.0 for x in settings.failures if x.kind == "late"]
+        self._longest_delay_s = max(delays_s, default=0.0)
+        self._commanded: deque[tuple[float, Targets]] = deque()  # as far back as that delay
         self._powers = Targets()
         self._ac: AcState | None = None
 
@@ -77,7 +81,7 @@ class SimulatedFeeder:
         """Move the units to their commands, and give each site's rig new readings."""
         state = self._equipment.state
         failures = self._lab.failures(self._step, elapsed_s)
-        wanted = self._wanted(now)
+        wanted = self._followed(self._wanted(now), failures, now)
         if (wanted, failures) != self._solved_for:
             self._solved_for = wanted, failures
             self._powers = self._lab.respond(self._equipment.limit(wanted), state, failures)
@@ -114,6 +118,21 @@ class SimulatedFeeder:
                 shed_kw |= commands.shed_kw
             rig.now = now
         return Targets(kw, kvar, shed_kw)
+
+    def _followed(self, wanted: Targets, failures: Collection[Failure], now: float) -> Targets:
+        """The set points that the units follow. A late unit follows those of an earlier poll."""
+        commanded = self._commanded
+        commanded.append((now, wanted))
+        while len(commanded) > 1 and commanded[1][0] <= now - self._longest_delay_s:
+            commanded.popleft()
+        kw, kvar = dict(wanted.kw), dict(wanted.kvar)
+        for failure in failures:
+            if failure.kind == "late" and failure.value:
+                due = [then for at, then in commanded if at <= now - failure.value]
+                earlier = due[-1] if due else commanded[0][1]
+                kw[failure.of] = earlier.kw.get(failure.of, 0.0)
+                kvar[failure.of] = earlier.kvar.get(failure.of, 0.0)
+        return Targets(kw, kvar, wanted.shed_kw)
 
     def _sample(self, now: float) -> None:
         kw, kvar, shed_kw = self._powers

@@ -1,12 +1,16 @@
 """What is counted on from one unit, as it answers its set points in different ways."""
 
+from dataclasses import replace
+
 import pytest
 from support import chain
 
 from dal_dispatch.arrays import clamp
+from dal_dispatch.case.reader import load_case
 from dal_dispatch.feedback.compliance import Compliance, Patience
 from dal_dispatch.messages import Readings
 from dal_dispatch.state import State
+from dal_dispatch.units.thermal_load import ThermalLoad
 
 CASE = chain()  # its battery has 40 kW
 STATE = State(profile_step=0, soc={"battery": 0.5})
@@ -48,6 +52,23 @@ def test_a_unit_that_recovers_is_counted_on_again(broken):
     found, problems = steps([30] * 8, lambda step, kw: broken(kw) if step < 4 else kw)
     assert found[3][0] == pytest.approx(found[3][1])
     assert (found[-1], problems) == ((30, 30), {})
+
+
+def test_cars_and_heat_pumps_that_do_not_start_on_a_little_are_offered_more_by_turns():
+    store = {"kwh_per_kelvin": 10, "min_c": 40, "max_c": 60, "initial_c": 45}
+    pump = ThermalLoad(id="pump", bus="a", max_kw=10, **store)
+    case = replace(load_case("street_noon"), thermal_loads=(pump,))
+    loads, state = ["ev_a", "ev_b", "ev_c", "pump"], case.initial_state
+    compliance, started = Compliance(case, Patience()), []
+    for step in range(7):
+        asked = compliance.with_trials(dict.fromkeys(loads, 0.0 if step else -10.0), "kw", state)
+        taken = {unit: kw if step and kw < -4 else 0.0 for unit, kw in asked.items()}
+        compliance.command(asked, {}, (), 0.0)
+        compliance.observe(Readings(subsystem="", power_kw=taken), state, 0.0)
+        compliance.end_step()
+        started.append([unit for unit in loads if taken[unit]])
+    assert started == [[], [], [], ["ev_a"], ["ev_b"], ["ev_c"], ["pump"]]
+    assert not compliance.problems()
 
 
 def test_a_slow_unit_is_given_time_and_one_that_drops_out_is_not():

@@ -161,6 +161,8 @@ def test_a_run_keeps_its_plants_case_and_compares_with_a_controller_that_knows_i
         ("", "failures: [{kind: idle, of: ev_d}]", "no controlled unit 'ev_d'"),
         ("", "failures: [{kind: stuck, of: lv}]", "no sensor at 'lv'"),
         ("", "failures: [{kind: idle, of: ev_a, value: 1}]", "only a stuck sensor has a value"),
+        ("--field", "failures: [{kind: late, of: ev_a}]", "needs its delay in seconds"),
+        ("", "failures: [{kind: late, of: ev_a, value: 3}]", "within a site's step"),
         ("", "failures: [{kind: killed, of: tail}]", "only a site can be killed"),
     ],
 )

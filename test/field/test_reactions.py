@@ -40,6 +40,15 @@ def test_the_street_is_back_within_seconds_after_the_cars_leave():
     assert len(agreements(found)) == 1
 
 
+def test_inverters_that_follow_late_are_not_taken_for_disobedient_ones():
+    delays_s = {"pv_a": 6, "pv_b": 2, "pv_c": 4}
+    late = tuple(Failure(kind="late", of=unit, value=s) for unit, s in delays_s.items())
+    found = one_step(CARS_LEAVE._replace(failures=CARS_LEAVE.failures + late))
+    assert 4 <= found.recovery_s <= 15
+    assert found.moments[-1].grid_kw == pytest.approx(-38.7, abs=0.2)
+    assert not [x for own in found.records[0].reports.values() for x in own.faults if "pv_" in x]
+
+
 def test_a_neighbours_change_is_not_taken_for_an_error_of_the_model():
     found = one_step(CARS_LEAVE, replan_s=0.0)
     (record,) = found.records
