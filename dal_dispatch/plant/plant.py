@@ -17,7 +17,6 @@ from dal_dispatch.plant.base import BasePlant
 from dal_dispatch.plant.calendar import Calendar
 from dal_dispatch.plant.equipment import Equipment, Targets, power_flow
 from dal_dispatch.plant.forecasts import Forecasts
-from dal_dispatch.plant.lab import Lab
 from dal_dispatch.plant.pacing import Pacer
 from dal_dispatch.plant.plant_case import plant_case_of
 from dal_dispatch.plant.record import Delivery, Event
@@ -25,6 +24,7 @@ from dal_dispatch.plant.rigs import joined
 from dal_dispatch.plant.routing import all_targets, own_state
 from dal_dispatch.plant.sensors import balanced_grid_kw, sensor_values
 from dal_dispatch.plant.sessions import Moment
+from dal_dispatch.plant.simulated_devices import SimulatedDevices
 from dal_dispatch.settings import Settings
 from dal_dispatch.state import Sensor, State
 
@@ -53,8 +53,10 @@ class Plant(BasePlant):
     ) -> None:
         self._pacer = pacer or Pacer(0.0)
         true = plant_case_of(case, settings)
-        self._lab = Lab(case, true, settings) if settings.simulates_sensors else None
-        self._lab_readings: list[Readings] = []  # of the last step
+        self._simulated = (
+            SimulatedDevices(case, true, settings) if settings.simulates_sensors else None
+        )
+        self._simulated_readings: list[Readings] = []  # of the last step
         network = _ac_network(true) if settings.power_flow or true.network == "ac" else None
         self._has_stopped_a_car = False  # on which the plans in force still count
         self._model = network if true is case else None  # of the controllers' case
@@ -145,11 +147,11 @@ class Plant(BasePlant):
         assert self._targets
         state = self.equipment.state
         rigs = self.rigs.merged(now)
-        if self._lab:
-            failures = self._lab.failures(self.step)
-            powers = self._lab.respond(self._targets, state, failures)
+        if self._simulated:
+            failures = self._simulated.failures(self.step)
+            powers = self._simulated.respond(self._targets, state, failures)
             delivery = self.equipment.deliver(powers, rigs)
-            self._lab_readings = [self._lab.read(state, powers, delivery.ac, failures)]
+            self._simulated_readings = [self._simulated.read(state, powers, delivery.ac, failures)]
         else:
             delivery = self.equipment.deliver(self._targets, rigs)
         state = self._as_metered(state)
@@ -182,14 +184,14 @@ class Plant(BasePlant):
 
     def _readings(self, now: float) -> Readings:
         readings = super()._readings(now)
-        return joined([*self._lab_readings, readings]) if self._lab else readings
+        return joined([*self._simulated_readings, readings]) if self._simulated else readings
 
     def _as_metered(self, state: State) -> State:
-        return self._lab.as_metered(state) if self._lab else state
+        return self._simulated.as_metered(state) if self._simulated else state
 
     @property
     def _has_unknown_limits(self) -> bool:
-        return self._lab is not None
+        return self._simulated is not None
 
 
 def _ac_network(case: Case) -> "AcNetwork":

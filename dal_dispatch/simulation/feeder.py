@@ -12,11 +12,11 @@ from dal_dispatch.case.slice import Slice
 from dal_dispatch.field.means import Means
 from dal_dispatch.messages import Commands, Readings
 from dal_dispatch.plant.equipment import Equipment, Targets, power_flow
-from dal_dispatch.plant.lab import Lab
 from dal_dispatch.plant.plant_case import plant_case_of
 from dal_dispatch.plant.power_flow import AcNetwork, AcState
 from dal_dispatch.plant.record import Delivery
 from dal_dispatch.plant.routing import own_readings
+from dal_dispatch.plant.simulated_devices import SimulatedDevices
 from dal_dispatch.settings import Failure, Settings
 from dal_dispatch.state import State
 
@@ -44,7 +44,7 @@ class SimulatedFeeder:
 
     def __init__(self, case: Case, parts: Mapping[str, Slice], settings: Settings) -> None:
         self.true = plant_case_of(case, settings)
-        self._lab = Lab(case, self.true, settings)
+        self._simulated = SimulatedDevices(case, self.true, settings)
         self._parts = parts
         self._limits_kw = {unit.id: unit.fallback_kw or 0.0 for unit in case.solar}
         self._network = (
@@ -52,7 +52,7 @@ class SimulatedFeeder:
         )
         self._equipment = Equipment(self.true, settings, self._network)
         self.rigs = {
-            name: _Devices([u.id for u in part.case.units]) for name, part in parts.items()
+            name: _SiteRig([u.id for u in part.case.units]) for name, part in parts.items()
         }
         self.moments: list[Moment] = []  # one for each change, until they are taken away
         delays_s = [x.value or 0.0 for x in settings.failures if x.kind == "late"]
@@ -75,16 +75,16 @@ class SimulatedFeeder:
         self._means = Means(now)
         self._equipment.begin(step, State(profile_step=step), _NOTHING, ())
         self._solved_for: tuple[Targets, list[Failure]] | None = None
-        self._read(self._lab.failures(step, 0.0))
+        self._read(self._simulated.failures(step, 0.0))
 
     def poll(self, now: float, elapsed_s: float) -> None:
         """Move the units to their commands, and give each site's rig new readings."""
         state = self._equipment.state
-        failures = self._lab.failures(self._step, elapsed_s)
+        failures = self._simulated.failures(self._step, elapsed_s)
         wanted = self._followed(self._wanted(now), failures, now)
         if (wanted, failures) != self._solved_for:
             self._solved_for = wanted, failures
-            self._powers = self._lab.respond(self._equipment.limit(wanted), state, failures)
+            self._powers = self._simulated.respond(self._equipment.limit(wanted), state, failures)
             if self._network:
                 self._ac = power_flow(self.true, self._network, state, self._powers)
             self._sample(now)
@@ -99,7 +99,7 @@ class SimulatedFeeder:
         return self._equipment.deliver(powers, _NOTHING)
 
     def _read(self, failures: Collection[Failure]) -> None:
-        readings = self._lab.read(self._equipment.state, self._powers, self._ac, failures)
+        readings = self._simulated.read(self._equipment.state, self._powers, self._ac, failures)
         for name, rig in self.rigs.items():
             rig.unread = own_readings(self._parts[name], readings)
 
@@ -155,7 +155,7 @@ class SimulatedFeeder:
         )
 
 
-class _Devices:
+class _SiteRig:
     """The rig of one site."""
 
     def __init__(self, units: Collection[str]) -> None:

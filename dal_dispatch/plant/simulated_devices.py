@@ -27,7 +27,7 @@ _WITHOUT_KVAR = ("ignores_kvar", "idle", "unreachable")
 _UNCONTROLLED_KW = {Solar: math.inf, FlexibleLoad: -math.inf, ThermalLoad: -math.inf}
 
 
-class Lab:
+class SimulatedDevices:
     """The units and meters of the case `true`, which the controllers believe to be `case`.
 
     Every unit has a meter, and so has every bus at which `case` has load. Each shows its voltage.
