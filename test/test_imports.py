@@ -10,3 +10,11 @@ def test_the_commands_start_without_scipy():
         "sys.exit('scipy' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
+
+
+def test_a_command_collects_garbage_again_once_its_modules_are_imported():
+    program = (
+        "import gc, sys; from dal_dispatch.cli.main import main;"
+        "assert (main(), gc.isenabled()) == (0, True) and gc.get_freeze_count() > 1000"
+    )
+    subprocess.run([sys.executable, "-c", program, "check", "ring6"], check=True)

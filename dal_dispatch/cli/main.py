@@ -1,11 +1,13 @@
 """The `dal-dispatch` command: picks a subcommand, and turns errors into exit codes."""
 
 import argparse
+import contextlib
+import gc
 import importlib
 import io
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from dal_dispatch.deployment.orphans import die_with_parent
 from dal_dispatch.errors import InputError, RunError
@@ -40,11 +42,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.environ.setdefault(variable, "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    importing = _kept_from_garbage_collection() if arguments is None else contextlib.nullcontext()
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     # `ros2 run` and `ros2 launch` append ROS's own arguments.
     own = arguments.index("--ros-args") if "--ros-args" in arguments else len(arguments)
     try:
-        parsed = _parser(arguments[0] if arguments else "").parse_args(arguments[:own])
+        with importing:
+            parser = _parser(arguments[0] if arguments else "")
+        parsed = parser.parse_args(arguments[:own])
         parsed.ros_arguments = arguments[own:]
         if arguments[own + 1 :] and arguments[0] != "node":
             raise InputError("--ros-args are for `dal-dispatch node`. Give settings as flags here.")
@@ -58,6 +63,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("dal-dispatch: interrupted", file=sys.stderr)
         return 130
+
+
+@contextlib.contextmanager
+def _kept_from_garbage_collection() -> Iterator[None]:
+    """Never search what is made here for garbage. That is for a process of our own only.
+
+    Modules last until the process ends, and searching them slows its start and its exit.
+    """
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _parser(chosen: str) -> argparse.ArgumentParser:

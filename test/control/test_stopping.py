@@ -65,7 +65,7 @@ def test_the_papers_stop_bounds_flows_only_and_can_be_far_off():
 def test_acceleration_and_warm_start_both_save_rounds():
     def rounds(**settings):
         common = {"stop": "paper", "penalty": 4e-5, "link_up": 0.9, "steps": 2}
-        return simulate(FIVE, **common, **settings).summary["mean_iterations"]
+        return simulate(chain(), **common, **settings).summary["mean_iterations"]
 
     plain = rounds(algorithm="dal")
     assert rounds(algorithm="acdal") < 0.6 * plain
