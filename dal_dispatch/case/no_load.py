@@ -11,10 +11,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dal_dispatch.case.ac_checks import find_ac_problems
-from dal_dispatch.case.model import Case, Line
+from dal_dispatch.case.model import Case, Line, Load
 from dal_dispatch.documents.text import listing
 from dal_dispatch.graph import components, graph_of
 from dal_dispatch.units.connection import legs_of
+from dal_dispatch.units.unit import Unit
 
 _MARGIN_PU = 0.001  # a bus that is no further inside its band has no room for any load
 _SHARE_OF_SHED_COST = 0.5  # the most that one kW less load may save of the limits' price
@@ -83,9 +84,10 @@ class NoLoad:
             if (fed := buses & behind_deltas) and not self.is_grounded(min(fed)):
                 floating |= buses
         loads = [load for load in case.all_loads if load.kw or load.kvar]
+        entries: list[Load | Unit] = [*loads, *case.units]
         return [
             entry.label
-            for entry in (*loads, *case.units)
+            for entry in entries
             if entry.bus in floating
             and legs_of(entry.phase, entry.connection, case.bus_phases[entry.bus])[0][1] is None
         ]
