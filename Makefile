@@ -12,7 +12,7 @@ PINS = "numpy==$(shell $(PYTHON) -c 'import numpy; print(numpy.__version__)')"
 else
 ROS_EXTRA = ,ros
 # uv installs several times faster than pip, but would ignore an index that was chosen for pip.
-TRY_UV = ! $(BIN)/pip config list | grep -Eq '\.(index-url|no-index)=' \
+TRY_UV = ! $(BIN)/pip config list | grep -E '\.(index-url|no-index)=' >/dev/null \
 	&& $(BIN)/pip install -q uv && $(BIN)/uv pip install -q --python $(BIN)/python $(WANTED) ||
 endif
 
