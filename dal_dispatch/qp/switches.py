@@ -33,19 +33,24 @@ class Switch:
     """On or off, for each step of one load. `power` must be a single variable of `rows`."""
 
     def __init__(self, rows: Rows, power: Sum, least_kw: float, ahead: Horizon) -> None:
-        self._rows, self._least_kw = rows, least_kw
+        self._rows = rows
+        self._least_kw = least_kw
         self._margin_kw = least_kw * LEAST_POWER_TOLERANCE / 2
+        # In a step that is on, `running` takes the least power, and `shortfall` is what it lacks.
         running = rows.variable()
         shortfall = rows.variable(0.0, 0.0, _SHORTFALL_PRIORITY * ahead.shed_cost)
         rows.equal(power, running + shortfall)
-        self._power, self._running, self._shortfall = (
-            item.terms[0][0] for item in (power, running, shortfall)
-        )
-        self._lower_kw = np.zeros(ahead.steps) + rows.variables[self._power].lower
-        self._is_on, self._is_off = np.zeros((2, ahead.steps), dtype=bool)
-        self._is_blocked = -self._lower_kw < least_kw - self._margin_kw
-        self._taken_kw, self._unrounded_kw = np.zeros((2, ahead.steps))
-        may_run = np.flatnonzero(self._lower_kw < 0)
+        self._power, self._running, self._shortfall = map(_number, (power, running, shortfall))
+
+        # By step. One that is neither on, off nor blocked is left to the plan.
+        self._most_kw = np.zeros(ahead.steps) - rows.variables[self._power].lower
+        self._is_on = np.zeros(ahead.steps, dtype=bool)
+        self._is_off = np.zeros(ahead.steps, dtype=bool)
+        self._is_blocked = self._most_kw < least_kw - self._margin_kw  # there is too little power
+        self._taken_kw = np.zeros(ahead.steps)  # in the last plan
+        self._unrounded_kw = np.zeros(ahead.steps)  # in the last one that had no step off
+
+        may_run = np.flatnonzero(self._most_kw > 0)
         self._windows = np.split(may_run, np.flatnonzero(np.diff(may_run) > 1) + 1)
         self._roundings = 0
         self._set_bounds()
@@ -53,7 +58,7 @@ class Switch:
     @property
     def range_kw(self) -> float:
         """How far its power can vary while it runs."""
-        return float(-self._lower_kw.min() - self._least_kw)
+        return float(self._most_kw.max() - self._least_kw)
 
     def see(self, x_kw: Array) -> None:
         """Take in a plan, by variable and step."""
@@ -70,14 +75,18 @@ class Switch:
         """Switch the steps in which the last plan broke the rule."""
         between = self._between()
         for window in self._windows:
-            if (failed := window[between[window] & self._is_on[window]]).size:
-                self._is_blocked[failed] = True
-                self._is_on[window] = self._is_off[window] = False
+            steps = window[between[window]]
+            fell_short = steps[self._is_on[steps]]
+            if fell_short.size:
+                self._is_blocked[fell_short] = True
+                self._is_on[window] = False
+                self._is_off[window] = False
             elif self._has_lost_energy(window):
                 off = window[self._is_off[window]]
                 best = off[np.argmax(self._unrounded_kw[off])]
-                self._is_off[best], self._is_on[best] = False, True
-            elif (steps := window[between[window]]).size:
+                self._is_off[best] = False
+                self._is_on[best] = True
+            elif steps.size:
                 self._round_window(window, steps)
         self._roundings += 1
         self._set_bounds()
@@ -87,7 +96,7 @@ class Switch:
         if self._is_blocked[0]:
             return True
         taken_kw, margin_kw = self._taken_kw[self._windows[0]], self._margin_kw
-        is_full = taken_kw[0] >= -self._lower_kw[0] - margin_kw
+        is_full = taken_kw[0] >= self._most_kw[0] - margin_kw
         leaves_too_little = margin_kw < taken_kw[1:].sum() < self._least_kw - margin_kw
         return bool(is_full and not leaves_too_little)
 
@@ -97,13 +106,15 @@ class Switch:
         if not self._is_off[window].any():
             self._unrounded_kw[window] = taken_kw[window]
         total_kw = taken_kw[window].sum()
-        running = int(np.sum(taken_kw[window] >= least_kw - self._margin_kw))
-        fewest = math.ceil((total_kw - self._margin_kw) / -self._lower_kw[window].min())
+        # The numbers of steps in which the window's energy can be taken.
+        fewest = math.ceil((total_kw - self._margin_kw) / self._most_kw[window].max())
         most = math.floor((total_kw + self._margin_kw) / least_kw)
-        count = max(min(running + round(taken_kw[steps].sum() / least_kw), most), fewest, running)
+        running = int(np.sum(taken_kw[window] >= least_kw - self._margin_kw))
+        filled = round(taken_kw[steps].sum() / least_kw)
+        added = max(min(filled, most - running), fewest - running, 0)
         ranked = steps[np.argsort(-taken_kw[steps], kind="stable")]
-        self._is_on[ranked[: count - running]] = True
-        self._is_off[ranked[count - running :]] = True
+        self._is_on[ranked[:added]] = True
+        self._is_off[ranked[added:]] = True
 
     def _has_lost_energy(self, window: Indices) -> bool:
         if self._roundings >= _MOST_ROUNDINGS or not self._is_off[window].any():
@@ -112,6 +123,7 @@ class Switch:
         return bool(lost_kw > 2 * self._margin_kw)
 
     def _between(self) -> NDArray[np.bool_]:
+        """Return whether each step that may still run has a power between zero and the least."""
         taken_kw, margin_kw = self._taken_kw, self._margin_kw
         between = (taken_kw > margin_kw) & (taken_kw < self._least_kw - margin_kw)
         between &= ~(self._is_off | self._is_blocked)
@@ -120,12 +132,17 @@ class Switch:
 
     def _set_bounds(self) -> None:
         variables, is_on = self._rows.variables, self._is_on
-        lower_kw = np.where(self._is_off | self._is_blocked, 0.0, self._lower_kw)
+        lower_kw = np.where(self._is_off | self._is_blocked, 0.0, -self._most_kw)
         variables[self._power] = variables[self._power]._replace(lower=lower_kw)
         upper_kw = np.where(is_on, -self._least_kw, np.inf)
         variables[self._running] = variables[self._running]._replace(upper=upper_kw)
         upper_kw = np.where(is_on, self._least_kw, 0.0)
         variables[self._shortfall] = variables[self._shortfall]._replace(upper=upper_kw)
+
+
+def _number(variable: Sum) -> int:
+    number, _, _ = variable.terms[0]
+    return number
 
 
 def add_switches(

@@ -11,7 +11,10 @@ from tariffs import excess, random_home
 from dal_dispatch import simulate
 from dal_dispatch.case.model import Bus
 from dal_dispatch.case.slice import slices_of
+from dal_dispatch.case.writer import write_case
+from dal_dispatch.cli.main import main
 from dal_dispatch.configure import fit
+from dal_dispatch.deployment.bundle import read_bundle
 from dal_dispatch.messages import Setpoints
 from dal_dispatch.plant.calendar import Calendar
 from dal_dispatch.plant.plant import Plant
@@ -84,6 +87,12 @@ def test_all_of_a_charge_that_costs_more_than_shedding_is_planned(algorithm):
     case = charged([5] * 4, {"demand_charge": 15}, step_minutes=15, generators=(diesel,))
     totals = simulate(case, algorithm=algorithm, reference=False).summary
     assert (totals["shed_kwh"], totals["total_cost"]) == pytest.approx((0, 2 * 15 + 6), abs=0.05)
+
+
+def test_every_bundle_knows_what_plans_count_for_shedding(tmp_path):
+    case = write_case(charged([5] * 24, {"demand_charge": 15}), tmp_path / "case")
+    assert main(["split", str(case), "--out", str(tmp_path / "bundles")]) == 0
+    assert read_bundle(tmp_path / "bundles" / "b").part.scale.shed_cost == 30
 
 
 def test_a_site_keeps_its_peak_through_a_restart_but_not_into_the_next_month():
