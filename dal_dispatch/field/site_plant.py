@@ -11,7 +11,7 @@ from dal_dispatch.feedback.compliance import Patience
 from dal_dispatch.field.clocks import HARMLESS, WORTH_WAITING
 from dal_dispatch.field.means import Means
 from dal_dispatch.field.relief import relieved_kw
-from dal_dispatch.messages import Measurement, Order, Readings, Setpoints, Status
+from dal_dispatch.messages import Commands, Measurement, Order, Readings, Setpoints, Status
 from dal_dispatch.plant.base import BasePlant, Phase
 from dal_dispatch.plant.calendar import Calendar
 from dal_dispatch.plant.equipment import Equipment, Targets
@@ -130,6 +130,11 @@ class SitePlant(BasePlant):
                 boundary={"agreed_kw": agreed_kw, "error_kw": abs(surplus_kw - agreed_kw)},
             )
 
+    def shut_down(self) -> list[Commands]:
+        """Let solar power fall back, unless an order of `safe` stands."""
+        is_safe = self.operation.orders.action == "safe"
+        return [replace(commands, stopped=is_safe) for commands in super().shut_down()]
+
     def changed_state(self, tolerance_kw: float) -> Measurement | None:
         """Return the state for a new plan, if load, sun or units have changed since the last."""
         planned = self._planned
@@ -200,8 +205,11 @@ class SitePlant(BasePlant):
 
     @property
     def _is_stopped(self) -> bool:
-        """A paused site lets its solar power fall back, since its neighbours count on that."""
-        return self.operation.orders.action == "safe"
+        """Its neighbours count on no solar power up to the end of a step in which it was safe.
+
+        They do count on the fallback limits of a site that is paused.
+        """
+        return self.operation.orders.action == "safe" or (self._is_running and self._overridden)
 
     def _sample_and_send(self, now: float) -> None:
         """Book the time up to now, and have the next commands sent at once."""

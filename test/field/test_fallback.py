@@ -7,9 +7,12 @@ import pytest
 from field_support import MIDNIGHT, PERIOD_S, Meters, sites
 
 from dal_dispatch.case.reader import load_case
+from dal_dispatch.configure import fit
 from dal_dispatch.messages import Forecast, Order
 from dal_dispatch.plant.power_flow import AcNetwork
 from dal_dispatch.series.profiles import Profiles
+from dal_dispatch.settings import RosSettings
+from dal_dispatch.simulation.field import FieldSimulator
 from dal_dispatch.simulation.virtual_time import Crash, Sent
 from dal_dispatch.state import State
 
@@ -127,6 +130,19 @@ def test_a_paused_site_is_planned_like_a_killed_one_and_lets_its_sun_fall_back()
     list(rig.simulator)
     idle = [(now > 14.9, c.stopped) for now, c in rig.commands if now > 10.1 and not c.setpoint_kw]
     assert set(idle) == {(False, False), (True, True)}
+
+
+def test_a_resumed_site_holds_its_sun_back_until_its_neighbours_plan_on_it():
+    orders = [Sent(Order(action="safe"), 0, 1.0), Sent(Order(action="resume"), 1, 1.0)]
+    case = replace(NOON, flexible_loads=())
+    settings = RosSettings(clock="wall", speed=180, steps=3)
+    simulator = FieldSimulator(
+        *fit(case, settings, has_sites=True), [x._replace(to="tail") for x in orders]
+    )
+    solar_kw = [record.delivery.power_kw["pv_c"] for record in simulator]
+    assert max(moment.highest_pu for moment in simulator.feeder.moments) < 1.051
+    assert solar_kw[1] == 0 < solar_kw[2]
+    assert not simulator.sites.sites["tail"].shut_down()[0].stopped
 
 
 def test_a_site_that_is_cut_off_leaves_the_fallback_flow_before_it_sheds_load():
