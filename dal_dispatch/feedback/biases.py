@@ -28,6 +28,8 @@ _STUCK_WITH_NOISE_PU = 0.012  # that the model may move while a reading stays wi
 
 # Flows, as shares of the limit that the meter guards.
 _MOST_FLOW = 0.5
+_MOST_TRACKED_FLOW = 1.0  # of a meter that tracks the model, since most load may be unmetered
+_FLOW_NOISE = 0.02
 _MOST_RELAXED_FLOW = 0.15
 _RELAXED_FLOW_AT_FIRST = 0.01  # before a meter is proven
 ABSURD_FLOW = 3.0
@@ -172,6 +174,7 @@ class FlowBias(Bias[complex]):
     def __init__(self, size: float) -> None:
         super().__init__(0j, size)
         self._modelled = 0j
+        self._before_move: _Reading | None = None
 
     def _doubt(self, measured: complex, modelled: complex) -> str:
         self._modelled = modelled
@@ -182,14 +185,27 @@ class FlowBias(Bias[complex]):
 
     def _follow(self, measured: complex, modelled: complex, is_proven: bool) -> bool:
         bias = measured - modelled
+        has_tracked = self._has_tracked(_Reading(measured, modelled))
         most_kva = allowed_kva = _MOST_FLOW * self.size
-        if abs(modelled) > self.size / 2 and self._relaxes(bias):
+        if not self._relaxes(bias):
+            reached_kva = _MOST_TRACKED_FLOW * self.size if has_tracked else abs(self.value)
+            most_kva = allowed_kva = max(most_kva, reached_kva)
+        elif abs(modelled) > self.size / 2:
             most_kva = allowed_kva = _MOST_RELAXED_FLOW * self.size
             if not is_proven:
                 so_far_kva = abs(self.value) if self._relaxes(self.value) else 0.0
                 allowed_kva = clamp(so_far_kva, _RELAXED_FLOW_AT_FIRST * self.size, most_kva)
         self.value = bias * allowed_kva / abs(bias) if abs(bias) > allowed_kva else bias
-        return abs(bias) > most_kva
+        return abs(bias) > most_kva + _FLOW_NOISE * self.size
+
+    def _has_tracked(self, reading: _Reading) -> bool:
+        """Whether the model's value has just moved, and the reading by about as much."""
+        before = self._before_move = self._before_move or reading
+        move = reading.modelled - before.modelled
+        if abs(move) < _FLOW_NOISE * self.size:
+            return False
+        self._before_move = reading
+        return abs(reading.measured - before.measured - move) < abs(move) / 2
 
     def _faded(self, value: complex, share: float) -> complex:
         return 0j if self._relaxes(value) else share * value

@@ -58,6 +58,12 @@ def test_a_sensor_that_drops_and_stays_hardly_relaxes_a_limit():
     assert taught(FlowBias(40), (40, 40), (5, 40), (5, 40.4)).value == pytest.approx(-0.4)
 
 
+def test_only_a_meter_that_tracks_the_model_can_take_more_than_half_of_a_limit():
+    assert taught(FlowBias(40), (70, 40), (50, 20)).value == 30
+    assert taught(FlowBias(40), (70, 40), (50, 20), (55, 20.1)).value == pytest.approx(30)
+    assert taught(FlowBias(40), (70, 40), (70.1, 20), (69.9, 10)).value == pytest.approx(20)
+
+
 def test_a_sensor_that_moves_again_is_believed_again():
     bias = taught(VoltageBias(BAND), (1.09, 1.05), (1.09, 1.01), (1.06, 1.05))
     assert (bias.is_believed, bias.problem, bias.value[1]) == (True, "", pytest.approx(0.01))

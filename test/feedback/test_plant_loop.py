@@ -38,9 +38,17 @@ def central(trial, **values):
         (Trial(NOON, replace(NOON, flexible_loads=())), -39),
         (Trial(NOON, weaker(NOON, 1.3, 0.02)), -22),
         (Trial(EVENING, with_unmetered(EVENING, 6)), 40),
+        (Trial(EVENING, with_unmetered(EVENING, 23)), 40),
         (Trial(TRANSPORT, replace(with_unmetered(TRANSPORT, 6), network="ac")), 40),
     ],
-    ids=["no cars or kvar", "no cars in the plant", "weaker", "unmetered", "transport"],
+    ids=[
+        "no cars or kvar",
+        "no cars in the plant",
+        "weaker",
+        "unmetered",
+        "mostly unmetered",
+        "transport",
+    ],
 )
 def test_the_true_street_comes_back_within_its_limits(trial, best_kw):
     found = central(trial)
