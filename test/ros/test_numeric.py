@@ -4,9 +4,11 @@ import json
 import os
 import signal
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
 from processes import steps_of, wait_for
 from std_msgs.msg import Float64, Float64MultiArray, String
@@ -14,7 +16,9 @@ from support import chain, table
 
 from dal_dispatch.case.slice import slices_of
 from dal_dispatch.case.writer import write_case
+from dal_dispatch.ros.nodes import controller_node
 from dal_dispatch.ros.nodes.numeric import RoundTopics, StepTopics
+from dal_dispatch.ros.nodes.timers import Timers
 from dal_dispatch.settings import RosSettings
 
 BATTERY = ("setpoint_kw", "power_kw", "soc")
@@ -123,6 +127,40 @@ def test_beside_another_plant_a_controller_publishes_its_steps_and_warns_of_sile
 
     reports = probe.collect("/diagnostics", DiagnosticArray)
     probe.until(lambda: any(report.status[0].message == "OK" for report in reports), next_step)
+
+
+def test_a_plant_that_leaves_after_a_long_step_is_not_missed_at_once(probe, monkeypatch, capfd):
+    clock = SimpleNamespace(monotonic=lambda: now_s, time_ns=lambda: 1)
+    now_s, timers = 0.0, Timers()
+    monkeypatch.setattr(controller_node, "time", clock)
+    monkeypatch.setattr(controller_node, "TIMERS", timers)
+    node = controller_node.ControllerNode(
+        slices_of(chain(("a",)))["a"], RosSettings(clock="wall", startup_s=60), {}
+    )
+    statuses, answers = probe.collect("/dal/a/status"), probe.collect("/dal/a/setpoints")
+    plant = probe.node.create_publisher(String, "/dal/a/measurements", 10)
+    measurement = {"format": 1, "run": 1, "step": 0, "profile_step": 0, "soc": {"battery": 0.7}}
+
+    def measure():
+        plant.publish(String(data=json.dumps(measurement)))
+        rclpy.spin_once(node, timeout_sec=0.1)
+        timers.run_due(timers.next_at)
+
+    def warnings_at(time_s):
+        """Whether it warns on /diagnostics, and whether in its log."""
+        nonlocal now_s
+        now_s = time_s
+        timers.run_due(timers.next_at)
+        return bool(node.problems()), "no measurement" in capfd.readouterr().err
+
+    probe.until(lambda: statuses and answers, measure)
+    assert warnings_at(3599) == (False, False)
+    probe.node.destroy_publisher(plant)
+    probe.until(lambda: not node.has_found_everyone)
+    assert warnings_at(3600) == (False, False)
+    assert warnings_at(3620) == (True, False)
+    assert warnings_at(3670) == (True, True)
+    node.destroy_node()
 
 
 def test_off_localhost_and_in_a_large_network_they_must_be_asked_for(probe):

@@ -66,6 +66,7 @@ class ControllerNode(DispatchNode):
         is_fast = settings.clock == "fast"
         self._period_s = 0.0 if is_fast else part.case.step_minutes * 60 / settings.speed
         self._step_s = self._period_s  # or longer, if the plant is seen to take longer
+        self._plant_seen_at = -math.inf  # when discovery last listed it
         self._has_warned = False
         TIMERS.every(0.25, self._announce)
 
@@ -73,11 +74,17 @@ class ControllerNode(DispatchNode):
         return controller_values(self._controller, self._neighbours.loss)
 
     def problems(self) -> Mapping[str, str]:
-        quiet_s = time.monotonic() - self._idle_since
-        due_s = self._step_s if self._measurement and self._plant.is_connected else 0.0
-        if quiet_s < due_s + min(_LATE_S, self.settings.startup_s):
+        if self._overdue_s() < min(_LATE_S, self.settings.startup_s):
             return {}
+        quiet_s = time.monotonic() - self._idle_since
         return {"the plant": f"has sent no measurement for {quiet_s:.0f} s"}
+
+    def _overdue_s(self) -> float:
+        """The time since the next measurement was due, or since the plant left before that."""
+        due_at = self._idle_since + (self._step_s if self._measurement else 0.0)
+        if not self._plant.is_connected:
+            due_at = min(due_at, max(self._plant_seen_at, self._idle_since))
+        return time.monotonic() - due_at
 
     def _on_measurement(self, measurement: Measurement) -> None:
         validate_measurement(measurement, self._part)
@@ -129,8 +136,10 @@ class ControllerNode(DispatchNode):
             status = dataclasses.replace(status, state="starting")
         if status.state != self._sent_state or time.monotonic() - self._status_sent_at > 0.9:
             self._send_status(status)
+        if self._plant.is_connected:
+            self._plant_seen_at = time.monotonic()
         # The log waits as long as a plant waits for the others, so that a slow start is quiet.
-        is_overdue = time.monotonic() - self._idle_since > self.settings.startup_s
+        is_overdue = self._overdue_s() > self.settings.startup_s
         if is_overdue and not self._has_warned and (problem := self.problems().get("the plant")):
             self._has_warned = True
             self.get_logger().warning(f"the plant {problem}. Is it paused, or not running?")
