@@ -39,6 +39,10 @@ def test_examples_run(page, language, tmp_path):
         command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=200
     )
     assert done.returncode == 0, done.stdout + done.stderr
+    if page == "tutorial.md":  # its rounds vary a little between machines, but its costs do not
+        quoted = re.findall(r"^(?:cost|curtailed|  load) .*", PAGES[page].read_text(), re.M)
+        assert len(quoted) == 4
+        assert [line for line in quoted if line not in done.stdout] == []
 
 
 @pytest.mark.parametrize("page", PAGES)

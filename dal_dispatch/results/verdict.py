@@ -22,6 +22,7 @@ def verdict(summary: Mapping[str, Any]) -> list[str]:
         f"rounds    mean {summary['mean_iterations']:.1f}, worst {summary['max_iterations']}",
     ]
     if (gap := cost_gap(summary)) is not None:
+        gap = round(gap, 6) + 0.0  # which turns -0.0 into 0.0
         lines[1] += f", {gap:+.4%} from the central optimum of {central:.2f}"
     at_no_cost = "" if summary.get("network") == "ac" and "sites" not in summary else ", at no cost"
     warnings = {
