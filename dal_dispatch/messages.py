@@ -262,3 +262,5 @@ class PlantStatus:
     sensors: Sequence[SensorValue] = ()  # right now, those nearest to a limit first
     violations: Sequence[str] = ()  # the limits that they show to be broken
     units: Sequence[UnitValue] = ()  # right now
+    time: str = ""  # when the step began; only a time of day if the run has no dates
+    is_shut_down: bool = False  # in the last status, which a node that is killed never sends

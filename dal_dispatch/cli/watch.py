@@ -14,7 +14,7 @@ from dal_dispatch.deployment.requirements import require_ros
 from dal_dispatch.documents.text import printable, quote
 from dal_dispatch.errors import InputError
 from dal_dispatch.messages import PlantStatus, Status
-from dal_dispatch.results.live.picture import SILENT_S, Picture, natural
+from dal_dispatch.results.live.picture import SILENT_S, Picture, natural, time_of_day
 from dal_dispatch.state import SensorValue
 
 _PORT = 8765
@@ -85,10 +85,7 @@ def render(picture: Picture, now: float, sites: Sequence[str] = ()) -> list[str]
     title = "waiting for a plant"
     if picture.plant:
         heard_at, plant = picture.plant
-        phase = plant.phase if now - heard_at < SILENT_S or plant.phase == "done" else "SILENT"
-        order = f", {_ORDERS[plant.order]}" if plant.order in _ORDERS else ""
-        step = f"step {plant.step}" + (f" of {plant.steps}" if plant.steps else "")
-        title = f"{printable(plant.case)}: {step}, {printable(phase)}{order}"
+        title = _title(plant, now - heard_at)
     rows = {}
     for topic, (heard_at, status) in picture.controllers.items():
         _, site_status = picture.sites.get(topic, (None, None))
@@ -112,6 +109,20 @@ def render(picture: Picture, now: float, sites: Sequence[str] = ()) -> list[str]
     if sensors:
         lines += _table(_SENSOR_HEADINGS, sensors)
     return lines
+
+
+def _title(plant: PlantStatus, age_s: float) -> str:
+    step = f"step {plant.step}" + (f" of {plant.steps}" if plant.steps else "")
+    if began := time_of_day(plant):
+        step += f" at {began}"
+    if plant.phase == "done":
+        phase = "done"
+    elif plant.is_shut_down:
+        phase = "shut down"
+    else:
+        phase = plant.phase if age_s < SILENT_S else "SILENT"
+    order = f", {_ORDERS[plant.order]}" if plant.order in _ORDERS else ""
+    return f"{printable(plant.case)}: {step}, {printable(phase)}{order}"
 
 
 def _age(age_s: float) -> str:
@@ -149,11 +160,17 @@ def _sensor_row(source: str, value: SensorValue, age: str) -> tuple[str, ...]:
 
 
 def _row(status: Status, age_s: float, site: PlantStatus | None) -> tuple[str, ...]:
-    state = _ORDERS.get(site.order if site else "", status.state)
+    if site and site.is_shut_down:
+        state = f"SHUT DOWN {age_s:.0f} s"
+    elif age_s >= SILENT_S:
+        state = f"SILENT {age_s:.0f} s"
+    else:
+        state = _ORDERS.get(site.order if site else "", status.state)
+    step = (time_of_day(site) or str(site.step)) if site else str(status.step)
     return (
         printable(status.subsystem, 24),
-        state if age_s < SILENT_S else f"SILENT {age_s:.0f} s",
-        str(site.step if site else status.step),
+        state,
+        step,
         str(status.rounds),
         printable(status.outcome),
         printable(" ".join(f"{soc:.0%}" for soc in status.soc.values()), 30),

@@ -23,7 +23,7 @@ from dal_dispatch.messages import (
     Setpoints,
     Status,
 )
-from dal_dispatch.plant.calendar import Calendar
+from dal_dispatch.plant.calendar import Calendar, time_of_row
 from dal_dispatch.plant.changes import Changes
 from dal_dispatch.plant.equipment import Equipment, Targets
 from dal_dispatch.plant.feedback import Feedback
@@ -114,6 +114,8 @@ class BasePlant(ABC):
 
         self.phase = Phase.BETWEEN
         self.step = -1
+        self._time = ""  # when that step began
+        self._is_shut_down = False
         self._finished = 0
         self._due: int | None = None  # the step of the calendar that the equipment stands at
         self._lead_s: float | None = None  # of the clock on `now`, when the last step began
@@ -259,6 +261,7 @@ class BasePlant(ABC):
     def shut_down(self) -> list[Commands]:
         """Return the commands that leave every rig safe. Unlike an order, this is not saved."""
         self._overridden = True
+        self._is_shut_down = True
         return self.commands()
 
     def status(self) -> PlantStatus:
@@ -282,6 +285,8 @@ class BasePlant(ABC):
             sensors=self._sensor_values(),
             violations=[str(violation) for violation in self.violations[:_MOST_SHOWN]],
             units=self._unit_values()[:_MOST_UNITS_SHOWN],
+            time=self._time,
+            is_shut_down=self._is_shut_down,
         )
 
     def problems(self, now: float) -> dict[str, str]:
@@ -457,6 +462,7 @@ class BasePlant(ABC):
             self._catch_up(self._calendar, due, now)
         self._due = due
         expected = replace(self._state_at(due), forecast=operation.forecasts.ahead(due))
+        self._time = expected.time or time_of_row(self._case, due)
         problems = operation.forecasts.problems
         self.faults.update(f"{source} {text}" for source, text in problems.items())
         state = self.equipment.begin(

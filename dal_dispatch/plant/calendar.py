@@ -1,7 +1,7 @@
 """Step numbers that follow the clock, and the rows of the profiles that belong to them."""
 
 import math
-from datetime import datetime, timedelta, tzinfo
+from datetime import datetime, timedelta, timezone, tzinfo
 
 from dal_dispatch.case.model import Case
 from dal_dispatch.series.profiles import Profiles
@@ -63,3 +63,14 @@ class Calendar:
         if 0 <= last < row:
             row = last - (last - row) % self.day
         return last if row < 0 else row
+
+
+def time_of_row(case: Case, row: int) -> str:
+    """Return when a row of the profiles begins. Without dates, that is a time of day alone."""
+    start = case.profiles.start
+    elapsed = row * timedelta(minutes=case.step_minutes)
+    if not start:
+        return (_MONDAY + elapsed % timedelta(days=1)).time().isoformat()
+    if not start.tzinfo:
+        return (start + elapsed).isoformat()
+    return (start.astimezone(timezone.utc) + elapsed).astimezone(start.tzinfo).isoformat()

@@ -6,6 +6,7 @@ from dal_dispatch.results.live.picture import Picture
 from dal_dispatch.state import SensorValue
 
 OVERLOAD = "measured overload of line 0 (mv to lv)"
+KNOWN = {"case": "street", "run": 1, "step": 3, "steps": 0, "phase": "delivering"}
 
 
 def view(now):
@@ -16,9 +17,8 @@ def view(now):
             for bus, pu in {"a": 1.0, "b": 1.04, "c": 0.97}.items()
         ),
     ]
-    known = {"case": "street", "run": 1, "step": 3, "steps": 0, "phase": "delivering"}
     site = PlantStatus(
-        **known, order="resume", receipt="", sensors=sensors, violations=[f"{OVERLOAD} at 120.0%"]
+        **KNOWN, order="resume", receipt="", sensors=sensors, violations=[f"{OVERLOAD} at 120.0%"]
     )
     picture = Picture(
         plant=None,
@@ -37,6 +37,16 @@ def test_a_broken_limit_comes_first_and_once_and_values_stand_beside_their_limit
         "head bus c 0.970 p.u. 0.95 to 1.05",
         "head line 0 (mv to lv) 48.0 kVA up to 40 120%",
     ]
+
+
+def test_a_step_shows_its_time_and_a_shutdown_is_told_from_silence():
+    last = PlantStatus(
+        **KNOWN, order="resume", receipt="", time="2026-06-21T14:15:00+02:00", is_shut_down=True
+    )
+    controllers = {"head": (0.0, Status(subsystem="head", state="idle"))}
+    assert render(Picture((0.0, last), controllers), 9.0)[0] == "street: step 3 at 14:15, shut down"
+    row = render(Picture(None, controllers, {"head": (0.0, last)}), 9.0)[-1]
+    assert row.split() == ["head", "SHUT", "DOWN", "9", "s", "14:15", "0"]
 
 
 def test_what_a_silent_site_last_said_shows_its_age():

@@ -1,6 +1,7 @@
 import json
 from dataclasses import replace
 from datetime import datetime, timezone
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
@@ -46,6 +47,29 @@ def answer(plant, clock_s=0.0, **setpoints):
         }
         plant.receive(Setpoints(**common, setpoint_kw=setpoints.get(name, {}), shed_kw={}), 0.0)
     return plant.advance(0.0, clock_s)
+
+
+@pytest.mark.parametrize(
+    ("start", "expected"),
+    [
+        (None, "02:00:00"),
+        (datetime(2026, 6, 21, 23), "2026-06-22T01:00:00"),
+        (datetime(2026, 3, 29, tzinfo=ZoneInfo("Europe/Berlin")), "2026-03-29T03:00:00+02:00"),
+    ],
+)
+def test_the_status_tells_when_the_step_began_and_that_the_plant_was_shut_down(start, expected):
+    plant = make(replace(CASE, profiles=replace(CASE.profiles, start=start)))
+    answer(plant)
+    answer(plant)
+    assert (plant.status().time, plant.status().is_shut_down) == (expected, False)
+    plant.shut_down()
+    assert plant.status().is_shut_down
+
+
+def test_the_time_in_the_status_follows_the_calendar():
+    plant = make(calendar=Calendar(CASE, zone=timezone.utc))
+    answer(plant, clock_s=86400 + 7300)
+    assert plant.status().time == "1970-01-02T02:00:00+00:00"
 
 
 def test_set_points_are_held_to_power_ramp_and_soc_limits():

@@ -58,11 +58,56 @@ def test_nothing_of_a_silent_site_looks_current():
     assert ("Voltage, p.u.", "1.000", "at 1 of 2 sensors", "plain") in view.tiles
 
 
-@pytest.mark.parametrize(("phase", "tone"), [("delivering", "bad"), ("done", "stale")])
-def test_a_run_that_ended_is_no_alarm_but_a_plant_that_died_is(phase, tone):
+@pytest.mark.parametrize(
+    ("last", "tone"), [({}, "bad"), ({"phase": "done"}, "stale"), ({"is_shut_down": True}, "stale")]
+)
+def test_a_run_that_ended_is_no_alarm_but_a_plant_that_died_is(last, tone):
     controllers = {"a": (9, Status(subsystem="a", state="idle"))}
-    view = View(Picture((0, status(phase=phase)), controllers), 10)
+    view = View(Picture((0, status(**last)), controllers), 10)
     assert (view.headline.tone, view.subsystems[0].units_age) == (tone, "10 s")
+
+
+def test_a_site_that_was_shut_down_says_so_and_stays_an_alarm():
+    view = View(field(a=(0, status(is_shut_down=True))), 10)
+    assert view.headline.tone == "bad"
+    assert view.subsystems[0].state == ("shut down 10 s ago", "bad")
+
+
+def test_a_sites_step_is_shown_by_its_time():
+    page = LivePage()
+    page.show(field(a=(9, status(step=89907001, time="2026-06-21T14:15:00+02:00"))))
+    text = re.sub("<[^>]*>", " ", page.render("now.html", 10))
+    assert (text.count("14:15"), "UTC+02:00" in text) == (2, True)
+    assert "89907001" not in text
+
+
+@pytest.mark.parametrize(
+    ("pu", "detail", "tone"),
+    [
+        (1.05, "within the band", "good"),
+        (1.051, "at the band's edge", "good"),
+        (1.08, "outside the band", "warn"),
+    ],
+)
+def test_a_voltage_outside_the_band_is_never_said_to_be_within_it(pu, detail, tone):
+    view = View(field(a=(9, status(pu=pu))), 10)
+    assert ("Voltage, p.u.", f"{pu:.3f}", detail, tone) in view.tiles
+
+
+def test_a_warning_bears_the_sites_name_and_not_that_of_its_node():
+    controllers = {"/dal/n1_st_0b1e/status": (9, Status(subsystem="1. st", state="idle"))}
+    picture = Picture(None, controllers, warnings={"site_n1_st_0b1e": (9, "late")})
+    assert [notice.source for notice in View(picture, 10).notices] == ["1. st"]
+
+
+@pytest.mark.parametrize(
+    ("last", "run", "is_kept"),
+    [({"phase": "done"}, 1, True), ({"phase": "done"}, 2, False), ({}, 2, True)],
+)
+def test_the_nodes_of_a_run_that_has_ended_are_not_missed_in_the_next(last, run, is_kept):
+    picture = Picture((0, status(**last)), {"old": (0, Status(subsystem="old", state="idle"))})
+    picture.add_plant(9, status(run=run))
+    assert ("old" in [subsystem.name for subsystem in View(picture, 10).subsystems]) == is_kept
 
 
 def test_a_line_shows_once_and_what_was_taken_down_is_listed():

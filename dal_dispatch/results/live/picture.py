@@ -31,6 +31,19 @@ class Picture:
     def copy(self) -> "Picture":
         return Picture(self.plant, dict(self.controllers), dict(self.sites), dict(self.warnings))
 
+    @property
+    def has_plant_ended(self) -> bool:
+        """Whether the plant has said that its run is over, after its last step or before."""
+        return bool(self.plant and (self.plant[1].phase == "done" or self.plant[1].is_shut_down))
+
+    def add_plant(self, heard_at: float, status: PlantStatus) -> None:
+        self._forget_ended_run(status)
+        self.plant = heard_at, status
+
+    def add_site(self, topic: str, heard_at: float, status: PlantStatus) -> None:
+        self._forget_ended_run(status)
+        self.sites[topic] = heard_at, status
+
     def plants(self) -> dict[str, tuple[float, PlantStatus]]:
         """The nodes that have units and sensors, by name: the plant, or else the sites."""
         found = {"plant": self.plant} if self.plant else {}
@@ -56,10 +69,29 @@ class Picture:
                 found.append(Alarm(name, text, heard_at))
         return found
 
+    def _forget_ended_run(self, newer: PlantStatus) -> None:
+        """Forget a run that has ended once another begins, which may have other subsystems."""
+        if self.plant and self.has_plant_ended and newer.run != self.plant[1].run:
+            self.plant = None
+            self.controllers.clear()
+            self.warnings.clear()
+
 
 def natural(name: str) -> list[str]:
     """A key that sorts `s2` before `s10`."""
     return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
+
+
+def time_of_day(status: PlantStatus) -> str:
+    """When a node's step began, as in `14:15`. Empty if the node does not say."""
+    match = re.search(r"\d\d:\d\d:\d\d", status.time)
+    return match[0].removesuffix(":00") if match else ""
+
+
+def time_zone(status: PlantStatus) -> str:
+    """The zone of that time, as in `UTC+02:00`. Empty if the node does not say."""
+    match = re.search(r"[+-]\d\d:\d\d$", status.time)
+    return f"UTC{match[0]}".removesuffix("+00:00") if match else ""
 
 
 def without_phase(name: str) -> str:

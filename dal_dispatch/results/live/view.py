@@ -2,12 +2,20 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from pathlib import PurePosixPath
 from typing import Literal, NamedTuple
 
 from dal_dispatch.documents.text import listing
 from dal_dispatch.messages import PlantStatus, Status
 from dal_dispatch.plant.meters import LOADING_MARGIN, VOLTAGE_MARGIN_PU
-from dal_dispatch.results.live.picture import SILENT_S, Picture, natural, without_phase
+from dal_dispatch.results.live.picture import (
+    SILENT_S,
+    Picture,
+    natural,
+    time_of_day,
+    time_zone,
+    without_phase,
+)
 from dal_dispatch.state import SensorValue, UnitValue
 
 Tone = Literal["good", "plain", "stale", "warn", "bad"]
@@ -45,7 +53,7 @@ class Subsystem(NamedTuple):
     name: str
     state: Label
     status: Status | None = None
-    step: int = 0
+    step: str = ""  # its number in a run, and its time at a site
     age: str = ""  # of `status`, if that is no longer current
     links: Sequence[Label] = ()
     units: Sequence[UnitValue] = ()
@@ -77,7 +85,9 @@ class View:
         self.is_field = bool(sites or picture.sites)
         self.noun = "site" if self.is_field else "subsystem"
         self.title = self._statuses[0].case if self._statuses else "dal_dispatch"
-        self.has_ended = bool(self._statuses) and all(x.phase == "done" for x in self._statuses)
+        is_done = bool(self._statuses) and all(x.phase == "done" for x in self._statuses)
+        # Sites are meant to go on, so one that is shut down stays an alarm.
+        self.has_ended = is_done or picture.has_plant_ended
         self._is_starting = bool(picture.plant and picture.plant[1].phase == "starting")
         self._topics = {
             status.subsystem: topic for topic, (_, status) in picture.controllers.items()
@@ -172,6 +182,8 @@ class View:
         age = self._age(min(heard_at, plant_heard_at) if self.is_field else heard_at)
         if self.has_ended:
             state = Label("ended", "stale")
+        elif age and plant and plant.is_shut_down:
+            state = Label(f"shut down {age} ago", "bad")
         elif age:
             state = Label(f"silent for {age}", "bad")
         elif plant and plant.violations and self.is_field:
@@ -180,7 +192,9 @@ class View:
             state = Label(_ORDERS[plant.order], "warn")
         else:
             state = Label(_STATES[status.state], "plain" if status.state == "starting" else "good")
-        step = plant.step if plant and self.is_field else status.step
+        step = str(status.step)
+        if plant and self.is_field:
+            step = time_of_day(plant) or str(plant.step)
         links = list(self._links(status, plant.links_down if plant else ()))
         return Subsystem(name, state, status, step, age, links, units, units_age)
 
@@ -210,21 +224,23 @@ class View:
                 yield Notice("Order", source, text, "warn", self._age(heard_at))
             for text in _changes(status):
                 yield Notice("Change", source, text, "warn", self._age(heard_at))
+        # A site's node is named after its topics, which cannot hold every name as it is.
+        sites = {f"site_{PurePosixPath(x).parent.name}": name for name, x in self._topics.items()}
         for source, message, heard_at in picture.other_warnings():
             # A node also warns of its orders, which are listed above.
             stops = tuple(f" has ordered {action}" for action in _ORDERS)
             parts = (without_phase(x) for x in message.split("; ") if not x.endswith(stops))
             if text := "; ".join(dict.fromkeys(parts)):
-                name = source.removeprefix("site_")
+                name = sites.get(source, source.removeprefix("site_"))
                 yield Notice("Warning", name, text, "warn", self._age(heard_at))
 
     def _gauges(self) -> Iterator[Gauge]:
         for source, (heard_at, status) in self._plants.items():
             age = self._age(heard_at)
             for sensor in status.sensors:
-                tone: Tone = "bad" if status.violations and _is_beyond(sensor) else "good"
-                if not sensor.has_limit:
-                    tone = "plain"
+                tone: Tone = "good" if sensor.has_limit else "plain"
+                if sensor.has_limit and _is_beyond(sensor):
+                    tone = "bad" if status.violations else "warn"
                 yield Gauge(source, sensor, _percent(sensor), "stale" if age else tone, age)
 
     def _step_tile(self) -> Tile:
@@ -232,11 +248,15 @@ class View:
             return Tile("Step", "unknown", "no plant is heard", "stale")
         heard_at, status = max(self._plants.values(), key=lambda plant: plant[0])
         value = f"{status.step}" + (f" of {status.steps}" if status.steps > status.step else "")
+        began = time_of_day(status)
+        detail = f"{began}, {status.phase}" if began else status.phase
+        if began and self.is_field:  # a site's step number counts from 1970, and says little
+            value, detail = began, time_zone(status)
         if self.has_ended:
-            return Tile("Step", "done", f"the last was step {status.step}", "stale")
+            return Tile("Step", "ended", f"the last was {value}", "stale")
         if age := self._age(heard_at):
             return Tile("Step", value, f"{age} ago", "stale")
-        return Tile("Step", value, status.phase)
+        return Tile("Step", value, detail)
 
     def _rounds_tile(self) -> Tile:
         statuses = [x.status for x in self._heard if x.status and x.status.outcome]
@@ -256,7 +276,12 @@ class View:
         measured = [gauge.sensor.measured for gauge in current]
         if worst.sensor.quantity == "voltage_pu":
             value = "\N{EN DASH}".join(dict.fromkeys(f"{f(measured):.3f}" for f in (min, max)))
-            detail = "outside the band" if worst.tone == "bad" else "within the band"
+            if worst.tone != "good":
+                detail = "outside the band"
+            elif round(worst.sensor.use_of_limit, 2) > 1:
+                detail = "at the band's edge"
+            else:
+                detail = "within the band"
         else:
             use = worst.sensor.use_of_limit
             value = f"{use:.0%}" if math.isfinite(use) else "over"

@@ -33,10 +33,10 @@ def listen(
         text, _ = split_text(message.data.encode(errors="replace"))
         with contextlib.suppress(Rejected):
             if topic == f"{prefix}plant/status":
-                picture.plant = time.monotonic(), codec.from_json(text, PlantStatus)
+                picture.add_plant(time.monotonic(), codec.from_json(text, PlantStatus))
             elif topic.removeprefix(prefix).endswith("/plant/status"):
                 own = topic.removesuffix("plant/status") + "status"
-                picture.sites[own] = time.monotonic(), codec.from_json(text, PlantStatus)
+                picture.add_site(own, time.monotonic(), codec.from_json(text, PlantStatus))
             else:
                 picture.controllers[topic] = time.monotonic(), codec.from_json(text, Status)
 
