@@ -24,7 +24,7 @@ from dal_dispatch.algorithms.balancing import Balancer
 from dal_dispatch.algorithms.method import Method, Plan
 from dal_dispatch.algorithms.slopes import Slopes, dearness
 from dal_dispatch.algorithms.tuning import Tuning
-from dal_dispatch.arrays import Array, clamp, shifted
+from dal_dispatch.arrays import Array, shifted
 from dal_dispatch.case.neighbours import Link
 from dal_dispatch.network.boundary import Boundary
 from dal_dispatch.network.model import Network
@@ -35,7 +35,6 @@ from dal_dispatch.state import State
 # A phase is counted in the offers that arrive on a link, so that waiting does not use it up.
 FULL_STEP_ROUNDS = 30  # and four more for each level of the spanning tree
 DAMPED_ROUNDS = 120
-EARLY_ROUNDS = 8  # after these, a network's first bound on the slopes doubles in each round
 RELAXATION = 0.7
 KEPT_SLOPES_ROUNDS = 4  # and one more for each level. After that, every round has new slopes
 # The least eigenvalue of a curve for a parent and for a child, over the proximal weight.
@@ -92,7 +91,8 @@ class Admm(Method):
             self._used.add(key)
         self.program.connect(boundary, schedules, [c.weight.form for c in self._curves.values()])
         self._full_steps = FULL_STEP_ROUNDS + 4 * boundary.height
-        usual = self.network.proximal_weight, self.network.stiffest
+        network = self.network
+        usual = network.proximal_weight, network.stiffest, network.stiffest_at_first
         self._tunings = {name: Tuning(*usual) for name in boundary.links}
         self._offers_heard = dict.fromkeys(boundary.links, 0)
         self._balancer: Balancer | None = None
@@ -205,13 +205,13 @@ class Admm(Method):
         for rows in boundary.held.values():
             moved[:, rows] = 0.0
         weights, ranges = {}, {}
-        early_ceiling = network.stiffest_at_first * 2 ** clamp(self._round - EARLY_ROUNDS, 0, 30)
         for name, curve in self._curves.items():
             weights[name], tuning = curve.weight, self._tunings[name]
             if name in boundary.loops:  # round a loop, curvature would be counted for ever
                 weights[name] = curve.weight.plus(np.full_like(curve.own_flows, network.stiffest))
             least = tuning.proximal_weight * (UPWARDS if name == boundary.parent else DOWNWARDS)
-            ranges[name] = least, min(tuning.ceiling, early_ceiling)
+            tuning.see_prices(solution.prices[links[name]])
+            ranges[name] = least, min(tuning.ceiling, tuning.early_ceiling)
         slopes = self._slopes.at(solution, moved, weights, ranges)
         offers = {name: (slopes[name], np.zeros(force[rows].shape)) for name, rows in links.items()}
         if boundary.parent is not None and boundary.children:

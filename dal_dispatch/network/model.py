@@ -75,7 +75,7 @@ class Network(ABC):
     # them, and the one above which it counts as rigid.
     proximal_weight: float
     stiffest: float
-    stiffest_at_first = np.inf  # if it is lower, it takes that place in a step's first rounds
+    stiffest_at_first = np.inf  # if it is lower, it takes that place until prices drift
     is_linear: bool  # if not, its rows change after every solution
 
     def __init__(self, part: Slice) -> None:
