@@ -185,7 +185,9 @@ class Controller:
         issued = self._step.result.plan
         rows = issued.solution.boundary.direct
         flows = {name: issued.v[rows[name]] for name in rows}
-        prices = {name: issued.prices[rows[name]] for name in self._step.result.agreed}
+        prices = None
+        if self._step.result.record:
+            prices = {name: issued.prices[rows[name]] for name in self._step.result.agreed}
         solver = self._context.settings.solver
         if not (plan := plan_alone(self._method, state, flows, solver, prices)):
             return None

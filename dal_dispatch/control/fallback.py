@@ -1,5 +1,6 @@
 """What a subsystem does without an agreement."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -60,25 +61,28 @@ def plan_alone(
     state: State,
     flows: Mapping[str, Array],
     solver: str,
-    prices: Mapping[str, Array] = {},
+    prices: Mapping[str, Array] | None = None,
 ) -> Plan | None:
     """Return the best plan with every boundary line held, or None if no solver can give one.
 
     Only the lines whose far side is cut off take their fallback flows in the place of `flows`.
 
-    Reactive power and voltage can only be held loosely. So the plan pays the agreed `prices` for
-    them, or else it would save a little at the cost of a neighbour's limit.
+    With `prices`, it revises the agreement that gave them. It pays them for reactive power and
+    voltage, which are held only loosely, or else it would save a little at the cost of a
+    neighbour's limit. And it starts from the agreed operating point, since AC equations may have
+    other optima, and the way from one to another can break a limit.
     """
     part = method.part
-    network = type(method.network)(part)
+    is_warm = prices is not None and not method.network.is_linear
+    network = copy.copy(method.network) if is_warm else type(method.network)(part)
     cut = {str(port.line) for port in part.ports if port.neighbour in method.boundary.held}
     state = replace(state, fallback={k: v for k, v in state.fallback.items() if k in cut})
     boundary = Boundary(network, frozenset(link_between(part.name, name) for name in flows))
     program = Program(network, solver)
-    program.begin(state)
+    program.begin(state, 0 if is_warm else None)
     program.connect(boundary, flows)
     offsets = np.zeros((boundary.rows, part.case.horizon))
-    for name, agreed in prices.items():
+    for name, agreed in (prices or {}).items():
         offsets[boundary.direct[name]] = agreed
     boundary.active_power(offsets)[:] = 0.0
     for _ in range(_MOST_SOLVES):

@@ -4,19 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from streets import Trial, failing, is_broken, play, weaker
+from streets import Trial, failing, is_broken, play, random_street, weaker
 from support import summary, table
 
 from dal_dispatch.case.reader import load_case
 from dal_dispatch.case.slice import slices_of
 from dal_dispatch.cli.main import main
+from dal_dispatch.configure import fit
 from dal_dispatch.field.calls import Calls
 from dal_dispatch.field.reactions import Reactions
 from dal_dispatch.field.relief import relieved_kw
 from dal_dispatch.messages import Packet
 from dal_dispatch.plant.meters import breaches
 from dal_dispatch.ros.wire import codec
-from dal_dispatch.settings import Failure
+from dal_dispatch.settings import Failure, Settings
+from dal_dispatch.simulation.simulator import Simulator
 from dal_dispatch.state import Sensor
 
 NOON = replace(load_case("street_noon"), horizon=1, steps=2)
@@ -80,6 +82,17 @@ def test_a_site_that_plans_alone_does_not_use_up_the_voltage_that_its_neighbours
     )
     assert found.records[0].replans
     assert max(moment.highest_pu for moment in found.moments) < 1.0503
+
+
+def test_a_site_that_plans_alone_stays_at_the_optimum_that_was_agreed():
+    # Where power is free, there are several ways to lose it in the cables.
+    case = replace(random_street(5, is_noon=True), horizon=1)
+    gone = failing("idle", case.flexible_loads, step=0)
+    simulator = Simulator(*fit(case, Settings(steps=2, failures=gone)))
+    *_, last = simulator
+    for name, controller in simulator.controllers.items():
+        alone = controller.replan(controller._step.measurement)
+        assert alone.setpoint_kvar == pytest.approx(last.reports[name].setpoint_kvar, abs=0.2)
 
 
 def test_the_others_make_room_within_the_step_for_a_site_that_is_killed():
