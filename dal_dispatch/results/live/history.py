@@ -55,20 +55,25 @@ class History:
         self.began_at = math.inf
 
     def add(self, picture: Picture) -> None:
-        for source, (heard_at, status) in picture.plants().items():
+        plants = picture.plants()
+        now = max((heard_at for heard_at, _ in plants.values()), default=0.0)
+        ended = [key for key, series in self.series.items() if now - series.heard_at >= SILENT_S]
+        ended.sort(key=lambda key: -self.series[key].heard_at)
+        for source, (heard_at, status) in plants.items():
+            if now - heard_at >= SILENT_S:
+                continue
             for key, value, limits in _values(source, status):
-                if series := self.series.get(key) or self._new_series(key, heard_at):
+                if series := self.series.get(key) or self._new_series(key, ended):
                     series.add(heard_at, value)
                     series.limits = limits
                     self.began_at = min(self.began_at, heard_at)
 
-    def _new_series(self, key: Key, now: float) -> Series | None:
-        """Start a series. When there are too many, it can only replace one that has ended."""
+    def _new_series(self, key: Key, ended: list[Key]) -> Series | None:
+        """Start a series. When there are too many, it can only replace the last of `ended`."""
         if len(self.series) >= MOST_SERIES:
-            oldest = min(self.series, key=lambda other: self.series[other].heard_at)
-            if now - self.series[oldest].heard_at < SILENT_S:
+            if not ended:
                 return None
-            del self.series[oldest]
+            del self.series[ended.pop()]
         self.series[key] = Series()
         return self.series[key]
 
