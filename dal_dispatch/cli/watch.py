@@ -6,7 +6,7 @@ import math
 import shutil
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from dal_dispatch.cli import target
@@ -86,15 +86,15 @@ def render(picture: Picture, now: float, sites: Sequence[str] = ()) -> list[str]
     if picture.plant:
         heard_at, plant = picture.plant
         title = _title(plant, now - heard_at)
+    heard = {x.subsystem for at, x in picture.controllers.values() if now - at < SILENT_S}
     rows = {}
     for topic, (heard_at, status) in picture.controllers.items():
         _, site_status = picture.sites.get(topic, (None, None))
-        rows[status.subsystem] = _row(status, now - heard_at, site_status)
+        rows[status.subsystem] = _row(status, now - heard_at, site_status, heard)
     for site in sites:
         rows.setdefault(site, (printable(site, 24), "NOT HEARD", "", "", "", "", ""))
     if sites or picture.sites:
-        heard = sum(now - heard_at < SILENT_S for heard_at, _ in picture.controllers.values())
-        title = f"{heard} of {len(rows)} sites heard"
+        title = f"{len(heard)} of {len(rows)} sites heard"
     lines = [title]
     for source, text, heard_at in picture.violations():
         lines.append(f"ERROR {printable(source, 24)}{_age(now - heard_at)}: {printable(text, 200)}")
@@ -113,8 +113,6 @@ def render(picture: Picture, now: float, sites: Sequence[str] = ()) -> list[str]
 
 def _title(plant: PlantStatus, age_s: float) -> str:
     step = f"step {plant.step}" + (f" of {plant.steps}" if plant.steps else "")
-    if began := time_of_day(plant):
-        step += f" at {began}"
     if plant.phase == "done":
         phase = "done"
     elif plant.is_shut_down:
@@ -122,7 +120,9 @@ def _title(plant: PlantStatus, age_s: float) -> str:
     else:
         phase = plant.phase if age_s < SILENT_S else "SILENT"
     order = f", {_ORDERS[plant.order]}" if plant.order in _ORDERS else ""
-    return f"{printable(plant.case)}: {step}, {printable(phase)}{order}"
+    title = f"{printable(plant.case)}: {step}, {printable(phase)}{order}"
+    began = time_of_day(plant)
+    return f"{title} ({began})" if began else title
 
 
 def _age(age_s: float) -> str:
@@ -159,7 +159,9 @@ def _sensor_row(source: str, value: SensorValue, age: str) -> tuple[str, ...]:
     return source, printable(value.name, 40), value.in_words(value.measured), value.limits, remark
 
 
-def _row(status: Status, age_s: float, site: PlantStatus | None) -> tuple[str, ...]:
+def _row(
+    status: Status, age_s: float, site: PlantStatus | None, heard: Collection[str]
+) -> tuple[str, ...]:
     if site and site.is_shut_down:
         state = f"SHUT DOWN {age_s:.0f} s"
     elif age_s >= SILENT_S:
@@ -167,6 +169,10 @@ def _row(status: Status, age_s: float, site: PlantStatus | None) -> tuple[str, .
     else:
         state = _ORDERS.get(site.order if site else "", status.state)
     step = (time_of_day(site) or str(site.step)) if site else str(status.step)
+    links = [
+        f"{name} {loss:.0%}" if name in heard else f"{name} silent"
+        for name, loss in status.link_loss.items()
+    ]
     return (
         printable(status.subsystem, 24),
         state,
@@ -174,5 +180,5 @@ def _row(status: Status, age_s: float, site: PlantStatus | None) -> tuple[str, .
         str(status.rounds),
         printable(status.outcome),
         printable(" ".join(f"{soc:.0%}" for soc in status.soc.values()), 30),
-        printable(", ".join(f"{name} {loss:.0%}" for name, loss in status.link_loss.items()), 80),
+        printable(", ".join(links), 80),
     )

@@ -44,9 +44,18 @@ def test_a_step_shows_its_time_and_a_shutdown_is_told_from_silence():
         **KNOWN, order="resume", receipt="", time="2026-06-21T14:15:00+02:00", is_shut_down=True
     )
     controllers = {"head": (0.0, Status(subsystem="head", state="idle"))}
-    assert render(Picture((0.0, last), controllers), 9.0)[0] == "street: step 3 at 14:15, shut down"
+    assert render(Picture((0.0, last), controllers), 9.0)[0] == "street: step 3, shut down (14:15)"
     row = render(Picture(None, controllers, {"head": (0.0, last)}), 9.0)[-1]
     assert row.split() == ["head", "SHUT", "DOWN", "9", "s", "14:15", "0"]
+
+
+def test_a_link_to_a_silent_neighbour_does_not_show_its_last_good_loss():
+    controllers = {
+        "a": (9.0, Status(subsystem="a", state="idle", link_loss={"b": 0.0, "c": 0.1})),
+        "b": (0.0, Status(subsystem="b", state="idle")),
+        "c": (9.0, Status(subsystem="c", state="idle")),
+    }
+    assert render(Picture(None, controllers), 10.0)[3].endswith("b silent, c 10%")
 
 
 def test_what_a_silent_site_last_said_shows_its_age():
