@@ -94,6 +94,12 @@ def test_a_voltage_outside_the_band_is_never_said_to_be_within_it(pu, detail, to
     assert ("Voltage, p.u.", f"{pu:.3f}", detail, tone) in view.tiles
 
 
+def test_the_step_at_the_top_is_not_that_of_a_paused_or_silent_site():
+    paused = 9.5, status("b", step=2, order="pause")
+    view = View(field(a=(9, status(step=3)), b=paused, c=(0, status("c", step=7))), 10)
+    assert ("Step", "3", "delivering", "plain") in view.tiles
+
+
 def test_a_warning_bears_the_sites_name_and_not_that_of_its_node():
     controllers = {"/dal/n1_st_0b1e/status": (9, Status(subsystem="1. st", state="idle"))}
     picture = Picture(None, controllers, warnings={"site_n1_st_0b1e": (9, "late")})

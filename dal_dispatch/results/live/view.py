@@ -246,7 +246,9 @@ class View:
     def _step_tile(self) -> Tile:
         if not self._plants:
             return Tile("Step", "unknown", "no plant is heard", "stale")
-        heard_at, status = max(self._plants.values(), key=lambda plant: plant[0])
+        current = [(at, status) for at, status in self._plants.values() if not self._age(at)]
+        # A paused site stays at its last step, so the furthest one counts.
+        heard_at, status = max(current or self._plants.values(), key=lambda plant: plant[1].step)
         value = f"{status.step}" + (f" of {status.steps}" if status.steps > status.step else "")
         began = time_of_day(status)
         detail = f"{began}, {status.phase}" if began else status.phase
