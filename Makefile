@@ -50,7 +50,7 @@ system-tools:
 
 demo_EXTRAS = devices
 test_EXTRAS = devices,opendss,xlsx,test,lint
-benchmarks_EXTRAS = ac,benchmarks
+benchmarks_EXTRAS = opendss,devices,benchmarks
 WANTED = $(PINS) -e ".[$($*_EXTRAS)$(ROS_EXTRA)]"
 
 $(VENV)/%.stamp: setup.py
