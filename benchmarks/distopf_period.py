@@ -20,6 +20,7 @@ from dal_dispatch.simulation.simulator import Simulator
 from dal_dispatch.units.generator import Generator
 
 BAND_PU = 0.9, 1.1  # the two models have different taps, so no band is meant to bind
+BEHIND_A_DELTA = "610"  # this bus has no ground, so its inverters must lie between phases
 
 
 def their_case():
@@ -33,7 +34,8 @@ def theirs() -> None:
     began = time.process_time()
     plan = case.run_opf("loss_min", control_variable="Q", wrapper="matrix")
     seconds = time.process_time() - began
-    flow = distopf.run_fbs_with_opf_setpoints(case, plan)
+    kvar = plan.reactive_power_generation.infer_objects()  # pandas 3 refuses them as objects
+    flow = distopf.run_fbs_with_opf_setpoints(case, plan, q_gens=kvar)
     planned, true = (x.voltages.set_index("id")[["a", "b", "c"]] for x in (plan, flow))
     error = f"{np.nanmax((planned - true).abs().to_numpy(dtype=float)):.0e}"
     row(["distopf, central", 1, f"{seconds:.2f}", error])
@@ -49,6 +51,8 @@ def our_case() -> Case:
             kw, kva = 1000 * getattr(given, f"p_{phase}"), 1000 * getattr(given, f"s_{phase}_max")
             kvar = (kva**2 - kw**2) ** 0.5
             place = {"id": f"{given.name}{phase}", "bus": str(given.name), "phase": phase}
+            if place["bus"] == BEHIND_A_DELTA:
+                place["phase"] = {"a": "ab", "b": "bc", "c": "ca"}[phase]
             inverters.append(
                 Generator(**place, min_kw=kw, max_kw=kw, min_kvar=-kvar, max_kvar=kvar)
             )
