@@ -7,26 +7,7 @@ still open: a variable whose bound pushes back with m is given the stiffness m /
 is the price step that frees it, and one at a distance s from a bound gets (price gap) / s.
 As the gaps close, this becomes the exact curvature of the active set.
 
-Write the subsystem's equations as A x + A_v v = b, where x are its own variables and v those of
-its links. A variable's compliance is one over the curvature of its cost and its softened limits.
-With the compliances on the diagonal of C, the curvature by v is
-
-    H = A_v' M^-1 A_v,  where M = A C A'
-
-Under `ac` the cost couples the variables within a step, so C has one block a step, and B below
-gains the cost's direct part. Most equations hold within one step (s), such as a balance of power.
-A few join a step to the one before (d), such as a battery's energy or a ramp. M_ss has one block a
-step, and eliminating it gives exactly
-
-    H = B + G' T^-1 G
-    B = A_sv' M_ss^-1 A_sv
-    G = M_ds M_ss^-1 A_sv - A_dv
-    T = M_dd - M_ds M_ss^-1 M_sd
-
-B has one block a step, G joins only neighbouring steps, and T is banded. Adding the other links'
-weights and eliminating those links both keep this form, which `stiffness.py` holds. A variable
-counts as fixed where it joins two windows, or steps that are not neighbours. That can cost rounds,
-but never changes the optimum.
+docs/algorithms.md derives the algebra, and its symbols are used here.
 """
 
 import itertools
