@@ -284,6 +284,10 @@ class Solver:
         # Written so that NaN fails.
         feasible = np.abs(self._equations @ x - problem.rhs).max() <= _FEASIBLE
         slope = np.abs(downhill - x).max()
-        if not (feasible and (slope <= STATIONARY or slope <= 1e-7 * np.abs(y).max() < np.inf)):
+        if not (feasible and (slope <= STATIONARY or slope <= self._noise(y) < np.inf)):
             raise SolverError
         return x, gradient, y
+
+    def _noise(self, y: Array) -> float:
+        """The error that is to be expected in a gradient whose terms are large and cancel."""
+        return float(1e-7 * np.abs(y).max() + 1e-9 * np.abs(self.problem.linear).max())

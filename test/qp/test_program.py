@@ -200,3 +200,15 @@ def test_an_infeasible_problem_gives_no_answer(name):
 def test_a_wrong_answer_is_caught_and_the_next_solver_takes_over(monkeypatch, lie):
     monkeypatch.setattr(solvers.Daqp, "solve", lambda *_: (np.array(lie), np.array([-1.0])))
     assert solvers.Solver(problem(1.0)).solve()[0] == pytest.approx([0.5, 0.5])
+
+
+def test_a_steep_weight_does_not_make_a_right_answer_fail_its_check():
+    """The gradient's terms are then large, and cancel. Seed 462 of the fault campaign had this."""
+    size, rng = 80, np.random.default_rng(0)
+    best = rng.uniform(-50, 50, size)
+    weight = 1e6 * np.cov(rng.normal(size=(size, 2 * size)))
+    hessian = Matrix(*np.indices((size, size)).reshape(2, -1), (size, size)).fill(weight.ravel())
+    total = Matrix(np.zeros(size, int), np.arange(size), (1, size)).fill(np.ones(size))
+    limits = np.full(size, -100.0), np.full(size, 100.0)
+    problem = solvers.Problem(hessian, total, -weight @ best, np.array([best.sum()]), *limits)
+    assert solvers.Solver(problem, "osqp").solve()[0] == pytest.approx(best, abs=1e-6)
