@@ -1,10 +1,13 @@
 """When a link is given up for the rest of a step: it falls silent, or its other end restarts."""
 
+import math
 from collections.abc import Iterable
 
 from dal_dispatch.control.channel import Channel
 from dal_dispatch.messages import Packet
 from dal_dispatch.settings import Settings
+
+_MISSED = 1e-4  # the chance that a working link loses all the packets of a probe
 
 
 class LinkMonitor:
@@ -34,10 +37,15 @@ class LinkMonitor:
             if now - channel.heard_at > self._probe_s.get(channel.name, self.silence_s)
         ]
         for channel in silent:
-            delay_ms = self._settings.of_link((self._name, channel.name)).delay_ms
-            answer_s = (1.5 * self._period_ms + 4 * delay_ms) / 1000
-            self._probe_s[channel.name] = min(answer_s, self.silence_s)
+            self._probe_s[channel.name] = min(self._answer_s(channel.name), self.silence_s)
         return silent
+
+    def _answer_s(self, neighbour: str) -> float:
+        """How long an answer may take over a working link, given its delay and its loss."""
+        link = self._settings.of_link((self._name, neighbour))
+        loses_some = link.loss > 0 and link.stays_lost < 1
+        repeats = math.log(_MISSED, link.stays_lost) if loses_some else 0.0
+        return ((1.5 + repeats) * self._period_ms + 4 * link.delay_ms) / 1000
 
     def shows_restart(self, channel: Channel, packet: Packet) -> bool:
         """Whether either end has restarted since the two first spoke in this step."""

@@ -56,3 +56,12 @@ def test_beyond_the_limit_on_relays_a_loop_is_agreed_directly(best, monkeypatch)
     steps = records(replace(RING))
     assert rounds_by_link(steps[0])[0] > 10
     assert powers(steps) == pytest.approx(best, abs=0.2)
+
+
+@pytest.mark.parametrize("burst", [1, 4])
+def test_a_lossy_link_is_found_in_the_step_in_which_it_heals(burst):
+    outages = (Outage(link=("b", "c"), steps=1),)
+    for seed in range(5):
+        settings = {"mode": "async", "loss": 0.7, "burst": burst, "seed": seed}
+        _, healed = records(chain(), outages=outages, steps=2, **settings)
+        assert set(outcomes(healed).values()) == {"converged"}
