@@ -176,7 +176,7 @@ class Admm(Method):
         return Boundary(self.network, cuts, relays=True)
 
     def _form(self, rows: int) -> Form:
-        return form_of(rows, self._horizon)
+        return form_of(rows, self._horizon, self.part.case.is_unbalanced)
 
     def _first_curve(self, neighbour: str, lines: tuple[int, ...]) -> _Curve:
         """No flows and the typical price, unless a line's values are known from another route."""

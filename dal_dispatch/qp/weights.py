@@ -22,7 +22,7 @@ RANKS = 8
 _LONG_WINDOW, _RANKS_OF_LONG_WINDOW = 32, 4  # there more ranks cost time, and save no rounds
 # A link with phases is rigid in many directions and soft in many others. What the search misses of
 # very stiff ranks would leak into the soft ones, so there the ranks are sought in a softer matrix.
-_WIDE_FROM, _STIFFEST_RANK_IF_WIDE = 11, 100.0  # rows, and a multiple of the scale
+_STIFFEST_RANK_WITH_PHASES = 100.0  # a multiple of the scale
 _POWER_ITERATIONS = 2
 
 
@@ -71,7 +71,8 @@ class Weight(NamedTuple):
 class Form:
     """The shape of the weights on some rows of a boundary."""
 
-    def __init__(self, rows: int, horizon: int) -> None:
+    def __init__(self, rows: int, horizon: int, has_phases: bool = False) -> None:
+        self._has_phases = has_phases
         self.windows = windows_of(horizon)
         self.is_whole = rows * horizon <= WHOLE_UP_TO or horizon == 1
         most = RANKS if self.windows[0].stop <= _LONG_WINDOW else _RANKS_OF_LONG_WINDOW
@@ -119,10 +120,10 @@ class Form:
             scaling = split_vectors(1 / root[:, steps].reshape(-1, 1), len(stiffness.blocks))
             scaled = stiffness.transformed(scaling * np.eye(scaling.shape[1]))
             count = steps.stop - steps.start
-            if len(root) < _WIDE_FROM or most <= _STIFFEST_RANK_IF_WIDE:
+            if not self._has_phases or most <= _STIFFEST_RANK_WITH_PHASES:
                 blocks[steps], columns = self._split(scaled, count, least, most)
             else:
-                _, columns = self._split(scaled, count, least, _STIFFEST_RANK_IF_WIDE)
+                _, columns = self._split(scaled, count, least, _STIFFEST_RANK_WITH_PHASES)
                 by_step = split_vectors(columns, count)
                 blocks[steps] = scaled.diagonal_blocks(count) - by_step @ transposed(by_step)
             ranks[..., steps] = columns.T.reshape(self.rank, len(root), -1)

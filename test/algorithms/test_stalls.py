@@ -67,3 +67,8 @@ def test_flows_do_not_creep_where_costs_are_nearly_flat():
     """A large battery on a flat tariff, which is only told apart by its least wear."""
     summary = simulate(tariffs.random_home(3), steps=1, reference=False, max_rounds=100).summary
     assert summary["unconverged_steps"] == 0
+
+
+def test_a_balanced_link_of_many_lines_is_not_treated_as_one_with_phases():
+    found = records(load_case("loop33"), steps=10, max_rounds=30)
+    assert {report.outcome for step in found for report in step.reports.values()} == {"converged"}
