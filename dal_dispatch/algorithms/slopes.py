@@ -69,7 +69,7 @@ class Slopes:
         last, self._conditions = self._conditions, None  # in case that the algebra fails
         if last and last.fit(now) and ranges == self._ranges:
             # A slope stands for all that lies behind a link, but not for that link's own weight.
-            changed = {name for name in weights if weights[name] is not self._weights[name]}
+            changed = {name for name in weights if not weights[name].equals(self._weights[name])}
             outdated = [name for name in weights if changed - {name}]
             conditions = last._replace(gap=max(last.gap, now.gap)) if outdated else last
         else:

@@ -64,6 +64,11 @@ class Weight(NamedTuple):
     def plus(self, diagonal: Array) -> "Weight":
         return Weight(self.form, self.blocks + self.form.diagonal(diagonal).blocks, self.ranks)
 
+    def equals(self, other: "Weight") -> bool:
+        if self is other:
+            return True
+        return np.array_equal(self.blocks, other.blocks) and np.array_equal(self.ranks, other.ranks)
+
     def packed(self) -> Array:
         return np.concatenate([self.blocks[self.form.triangle].ravel(), self.ranks.ravel()])
 

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from measure import rescaled
-from support import chain, optimum
+from support import chain, optimum, records
 
 from dal_dispatch import load_case, simulate
 from dal_dispatch.algorithms import admm, balancing
@@ -117,3 +117,15 @@ def test_prices_may_differ_only_across_a_line_that_is_full_towards_the_dearer_en
     assert gap(2.0, 1.0, 0.5) == 0
     assert gap(1.0, 1.0, 0.5) == 0.5
     assert gap(2.0, 0.5, 1.0) == 0.5
+
+
+def test_the_plans_do_not_depend_on_which_offers_are_still_cached(monkeypatch):
+    """Repeated and early packets decide what the cache holds, and they depend on timing."""
+
+    def setpoints_kw():
+        steps = records(chain(ring=True), link_up=0.8, seed=4, steps=3)
+        return [step.delivery.power_kw for step in steps]
+
+    cached = setpoints_kw()
+    monkeypatch.setattr(admm.functools, "lru_cache", lambda size: lambda function: function)
+    assert setpoints_kw() == cached
