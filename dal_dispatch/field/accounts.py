@@ -1,6 +1,6 @@
 """The terms that a site has agreed in a step, and those that its neighbours say they have."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from dal_dispatch.case.slice import Slice
 from dal_dispatch.messages import Heartbeat, Setpoints, Terms
@@ -25,9 +25,14 @@ class Accounts:
         self._step = step
         self._own = {name: [] for name in self._own}
 
-    def add(self, plan: Setpoints, begins: float) -> None:
-        """Note the result of an agreement that was called at some share of the step."""
+    def add(self, plan: Setpoints, begins: float, too_late_for: Collection[str]) -> None:
+        """Note the result of an agreement that was called at some share of the step.
+
+        It is left out for neighbours that might close their step before they hear of it.
+        """
         for name, terms in self._own.items():
+            if name in too_late_for:
+                continue
             ports = [port for port in self._part.ports if port.neighbour == name]
             others = [earlier for earlier in terms if earlier.begins != begins]
             self._own[name] = others + terms_of(plan, ports, begins)

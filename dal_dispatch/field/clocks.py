@@ -60,6 +60,11 @@ class Clocks:
             if max(least_s, -patience_s) < -ahead_s <= patience_s
         ]
 
+    def ahead_by(self, now: float, least_s: float) -> list[str]:
+        """Return the living neighbours that are over `least_s` ahead."""
+        offsets_s = self._offsets_s(now - self._period_s)
+        return [name for name, ahead_s in offsets_s.items() if ahead_s > least_s]
+
     def problems(self, now: float) -> dict[str, str]:
         return {
             f"the clock of {printable(name)}": f"is {abs(ahead_s):.2f} s"

@@ -76,6 +76,11 @@ class Reactions:
         """The share of the step that was over when the newest agreement was called."""
         return self._agreements.begins
 
+    @property
+    def until_last_call_s(self) -> float:
+        """The time until the step is too near its end for another agreement."""
+        return self._left_s() - min(_LAST_CALL_S, HARMLESS * self._plant.calendar.period_s)
+
     def ask_for_agreement(self) -> None:
         """Call a new agreement as soon as the rate allows, since a limit has changed."""
         self._has_breach = self._is_breach_compared = True
@@ -110,8 +115,7 @@ class Reactions:
             self._steady_state.restart(now)
         moved_at = now if compliance.is_undecided else compliance.moved_at
         self._steady_state.note(self._feedback.measured, moved_at, now)
-        left_s = self._left_s()
-        has_time = left_s > min(_LAST_CALL_S, HARMLESS * self._plant.calendar.period_s)
+        has_time = self.until_last_call_s > 0
         if has_time and self._plant.phase is Phase.DELIVERING and not self._is_busy():
             self._call(now)
         if not (self._flow and self._flows.number):

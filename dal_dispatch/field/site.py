@@ -226,7 +226,8 @@ class Site:
         """Hand the result of an agreement to the plant, and book its terms."""
         self.faults.update(plan.faults)
         self._plant.adopt(replace(plan, run=self._plant.run, step=self.step, faults={}), now)
-        self._accounts.add(plan, self._reactions.agreement_begins)
+        too_late_for = self._clocks.ahead_by(now, self._reactions.until_last_call_s)
+        self._accounts.add(plan, self._reactions.agreement_begins, too_late_for)
         self._replan_at = now + (self._settings.replan_s or 0.0)
 
     def _replan(self, now: float) -> None:

@@ -102,6 +102,16 @@ def test_a_new_agreement_counts_from_its_call(tmp_path):
     assert summary(b)["bills"]["b"]["paid"] == pytest.approx(0.2 * 16, abs=0.02)
 
 
+def test_an_agreement_at_the_end_of_a_neighbours_step_is_billed_alike(tmp_path):
+    car = FlexibleLoad(id="car", bus="bus b", max_kw=8, energy_kwh=0, opens="00:00", closes="00:00")
+    case = site([0.2] * 24, load_kw=10, horizon=2, flexible_loads=(car,))
+    arrives = Sent(Session(unit="car", energy_kwh=6, departure="01:00"), 0, 8.75, "b")
+    simulator = sites(case, [arrives], steps=1, replan_s=0.5, offsets_s={"a": 1.0}, delay_ms=30)
+    a, b = record_sites(simulator, tmp_path)
+    assert trades(a) == trades(b)
+    assert trades(a)[0][-1] == "1"
+
+
 def test_after_a_crash_the_merged_bills_still_add_up(tmp_path):
     script = [Crash("b", 0, 3.0, 2.0), Crash("b", 1, 5.0, 6.0)]
     a, b = record_sites(sites(site([0.2] * 24, load_kw=10, horizon=2), script, steps=3), tmp_path)
