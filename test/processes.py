@@ -77,10 +77,13 @@ def split(case, folder, *flags):
 
 def wait_for(condition):
     ends = time.monotonic() + PATIENCE_S
-    while not (value := condition()):
-        assert time.monotonic() < ends, "gave up waiting"
-        time.sleep(0.05)
-    return value
+    while True:
+        began = time.monotonic()
+        if value := condition():
+            return value
+        assert began < ends, "gave up waiting"
+        # A slow condition is asked less often, so that it leaves the cores to what it waits for.
+        time.sleep(min(0.05 + 2 * (time.monotonic() - began), 0.5))
 
 
 def steps_of(folder):
