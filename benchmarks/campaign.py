@@ -147,7 +147,8 @@ def with_sites(drawn: Scenario, outcomes: Counter[str]) -> Iterator[tuple[int, s
             found = [*of_own_units(drawn, case, state, record, began_s[name])]
             found += campaign_cars.of_cars(case, record, step, simulator.sessions)
             action, _, since_s = simulator.stops.get(name, ("", "", 0.0))
-            if action == "safe" and since_s < simulator.now - PERIOD_S:
+            # A record has the means of its step, which a clock that is set back makes longer.
+            if action == "safe" and since_s < min(simulator.now - PERIOD_S, began_s[name]):
                 found += checks.not_safe(case, state, record)
             yield from ((step, f"{name}: {text}") for text in found)
         whole[step].append((name, state if follows else None, record))
