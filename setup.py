@@ -61,7 +61,8 @@ setup(
             "casadi",
         ],
         "lint": ["ruff~=0.17.8", "mypy~=2.5.0", "import-linter", "types-PyYAML"],
-        "benchmarks": ["pypsa", "casadi", "pandapower", "distopf"],
+        # power-grid-model is for release 1.1.0, which one table compares with.
+        "benchmarks": ["pypsa", "casadi", "pandapower", "distopf", "power-grid-model"],
     },
     entry_points={"console_scripts": ["dal-dispatch = dal_dispatch.cli.main:main"]},
 )
