@@ -187,7 +187,7 @@ def solvers() -> None:
     for label, (case, algorithm, settings) in {
         "admm, horizon 4": (pge69, "admm", {"steps": 24}),
         "dal, horizon 4": (pge69, "dal", {"steps": 2, "max_rounds": 500}),
-        "admm, horizon 24": (tariff, "admm", {"steps": 4, "horizon": 24}),
+        "admm, horizon 24": (tariff, "admm", {"steps": 40, "horizon": 24}),
     }.items():
         general, *others = (
             _busiest_step_s(case, algorithm, solver=solver, **settings)
