@@ -30,7 +30,7 @@ test:
 # The first command compiles what the tests import, which all workers would otherwise do at once.
 pytest: system-tools $(VENV)/test.stamp
 	@-$(BIN)/pytest --collect-only >/dev/null
-	$(BIN)/pytest -q -n 4 --dist load --maxschedchunk 1 --require-pip-packages
+	$(BIN)/pytest -q -n 5 --dist load --maxschedchunk 1 --require-pip-packages
 
 lint: $(VENV)/test.stamp
 	$(BIN)/ruff check .

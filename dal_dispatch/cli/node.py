@@ -66,7 +66,7 @@ def main(args: argparse.Namespace) -> int:
 
 
 def _from_run_folder(args: argparse.Namespace) -> None:
-    from dal_dispatch.ros.nodes import bridge_node, controller_node, hosting
+    from dal_dispatch.ros.nodes import controller_node, hosting
 
     case = load_case(args.folder / run_folder.CASE)
     settings = read_settings(RosSettings, args.folder / run_folder.SETTINGS, {})
@@ -79,10 +79,13 @@ def _from_run_folder(args: argparse.Namespace) -> None:
         functools.partial(controller_node.ControllerNode, parts[number], settings, {})
         for number in args.controllers or ()
     ]
-    devices = load_devices(args.folder / plan.DEVICES, case) if args.bridges else ()
-    for part in (parts[number] for number in args.bridges or ()):
-        own = devices_in(devices, part.case)
-        makers.append(functools.partial(bridge_node.BridgeNode, part, own, settings, {}))
+    if args.bridges:
+        from dal_dispatch.ros.nodes.bridge_node import BridgeNode
+
+        devices = load_devices(args.folder / plan.DEVICES, case)
+        for part in (parts[number] for number in args.bridges):
+            own = devices_in(devices, part.case)
+            makers.append(functools.partial(BridgeNode, part, own, settings, {}))
     hosting.host(makers, settings, args.ros_arguments)
 
 

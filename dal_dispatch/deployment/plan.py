@@ -11,7 +11,7 @@ from typing import Any, Literal
 from dal_dispatch.case.model import Case, bus_owners
 from dal_dispatch.deployment.discovery import claim_domain, require_protection
 from dal_dispatch.deployment.names import slug
-from dal_dispatch.devices import Device, load_devices, loopback_devices, write_devices
+from dal_dispatch.devices import Device, load_devices, write_devices
 from dal_dispatch.documents.text import listing, printable
 from dal_dispatch.errors import InputError
 from dal_dispatch.results.folder import CASE, SUMMARY, claim_folder
@@ -83,10 +83,13 @@ def devices_by_subsystem(case: Case, settings: RosSettings) -> dict[str, list[De
     devices: Sequence[Device] = ()
     if settings.devices:
         devices = load_devices(settings.devices, case)
-    elif settings.emulate and not (devices := loopback_devices(case)):
-        raise InputError(
-            f"{printable(case.name)}: there is no battery to emulate. Give a map with --devices."
-        )
+    elif settings.emulate:
+        from dal_dispatch.devices import loopback_devices
+
+        devices = loopback_devices(case)
+        if not devices:
+            cause = "there is no battery to emulate. Give a map with --devices."
+            raise InputError(f"{printable(case.name)}: {cause}")
     owner = bus_owners(case)
     grouped: dict[str, list[Device]] = {}
     for device in devices:
